@@ -1,0 +1,54 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+var (
+	// ErrNotFound is returned by Get when there is nothing to serve.
+	ErrNotFound = errors.New("cache: not found")
+
+	// ErrClosed is returned by calls on a closed cache.
+	ErrClosed = errors.New("cache: closed")
+
+	// ErrNotModified is returned by a Loader to keep the previous value for
+	// another lifetime.
+	ErrNotModified = errors.New("cache: not modified")
+
+	errBreakerOpen = errors.New("the circuit breaker is open")
+	errLoaderExit  = errors.New("cache: the loader ended its goroutine")
+	errNoPrevious  = errors.New("cache: the loader answered ErrNotModified without a previous value")
+)
+
+// TimeoutError reports that a caller stopped waiting for a load. It matches
+// context.DeadlineExceeded in errors.Is.
+type TimeoutError struct {
+	// After is the timeout that passed.
+	After time.Duration
+}
+
+func (e *TimeoutError) Error() string { return fmt.Sprintf("cache: no result within %v", e.After) }
+
+// Timeout reports true, as the timeouts of package net do.
+func (*TimeoutError) Timeout() bool { return true }
+
+func (*TimeoutError) Unwrap() error { return context.DeadlineExceeded }
+
+// PanicError is the error of a load that panicked.
+type PanicError struct {
+	Value string // what was passed to panic, as text
+	Stack []byte
+}
+
+func (e *PanicError) Error() string { return "cache: the load panicked: " + e.Value }
+
+// L2Error is a fault of the Store or the Codec. Only calls with Options.Strict
+// return it, and fail-safe does not cover it.
+type L2Error struct{ Err error }
+
+func (e *L2Error) Error() string { return "cache: L2: " + e.Err.Error() }
+
+func (e *L2Error) Unwrap() error { return e.Err }

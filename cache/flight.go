@@ -1,0 +1,259 @@
+package cache
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/cachedpgx/cachedpgx/internal/logs"
+)
+
+// flight is one attempt to get a key from L2 or from its loader, shared by the
+// callers that wait for it.
+type flight[V any] struct {
+	key     string
+	id      uint64
+	since   uint64  // the version clock at the start
+	o       Options // of the caller that started it
+	load    Loader[V]
+	replace *entry[V] // the fresh entry that an eager refresh renews
+
+	ctx      context.Context
+	cancel   context.CancelFunc
+	deadline *time.Timer
+
+	fetched chan struct{} // closed when L2 has been read; nil without L2
+	overdue chan struct{} // closed at Config.LoadTimeout
+	done    chan struct{} // closed when result or err is set
+	stored  chan struct{} // closed when storeErr is set; nil without L2
+
+	result   *entry[V]
+	err      error
+	storeErr error
+
+	// Guarded by Cache.mu.
+	waiters    int
+	tags       []*version
+	fallback   *entry[V] // a stale entry from L2
+	background bool      // it goes on without waiters
+	sealed     bool      // it takes no more waiters
+	outdated   bool      // its key was expired or removed after it started
+	removed    bool      // its key was removed: nothing of it is stored
+	doubtful   bool      // a tag had moved already when the flight learned of it
+}
+
+// waiter is a request's place on a flight.
+type waiter[V any] struct {
+	*flight[V]
+	owner     bool
+	clock     uint64 // the version clock when it boarded
+	lateComer bool   // it found the flight in the background
+}
+
+// board joins a flight for r or starts one. seen is what r found in L1.
+func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
+	c.mu.Lock()
+	if c.closed.Load() {
+		c.mu.Unlock()
+		return waiter[V]{}, ErrClosed
+	}
+	if r.o.L1.reads() && !r.o.Refresh {
+		if e := c.memory.peek(r.key); e != nil && e != seen && c.fresh(e, r.o, c.now()) {
+			c.mu.Unlock()
+			return waiter[V]{}, errStartOver // a load has ended in the meantime
+		}
+	}
+	if f := c.joinable(r); f != nil {
+		f.waiters++
+		w := waiter[V]{flight: f, clock: c.versions.clock.Load(), lateComer: f.background}
+		c.mu.Unlock()
+		return w, nil
+	}
+	f := c.newFlight(r)
+	f.waiters = 1
+	c.mu.Unlock()
+
+	if r.waitsForever() {
+		c.fly(f)
+	} else {
+		go c.fly(f)
+	}
+	return waiter[V]{flight: f, owner: true}, nil
+}
+
+// waitsForever reports whether nothing can make r leave before its load has
+// ended, so that the load needs no goroutine of its own.
+func (r *request[V]) waitsForever() bool {
+	return r.ctx.Done() == nil && r.o.SoftTimeout == 0 && r.o.HardTimeout == 0 && !r.o.L2Async
+}
+
+// joinable returns the newest flight whose outcome r can use. The caller holds c.mu.
+func (c *Cache[V]) joinable(r *request[V]) *flight[V] {
+	if r.solo {
+		return nil
+	}
+	for _, f := range slices.Backward(c.flights[r.key]) {
+		sameAnswer := f.o.ttl() == r.o.ttl() && f.o.L2TTL == r.o.L2TTL && f.o.L2 == r.o.L2 && f.o.Strict == r.o.Strict
+		if sameAnswer && !f.sealed && !f.outdated && !c.versions.movedSince(f.since, f.tags) {
+			return f
+		}
+	}
+	return nil
+}
+
+// newFlight registers a flight that the caller must pass to fly. The caller holds c.mu.
+func (c *Cache[V]) newFlight(r *request[V]) *flight[V] {
+	c.lastFlight++
+	f := &flight[V]{
+		key:     r.key,
+		id:      c.lastFlight,
+		since:   c.versions.clock.Load(),
+		o:       r.o.clone(),
+		load:    r.load,
+		sealed:  r.load == nil,
+		overdue: make(chan struct{}),
+		done:    make(chan struct{}),
+	}
+	if c.l2 != nil {
+		f.fetched, f.stored = make(chan struct{}), make(chan struct{})
+	}
+	f.tags = c.versions.hold(f.o.Tags)
+	f.ctx, f.cancel = context.WithCancel(context.WithoutCancel(r.ctx))
+	f.deadline = time.AfterFunc(c.config.LoadTimeout, func() { c.giveUpOn(f) })
+	c.flights[r.key] = append(c.flights[r.key], f)
+	c.loading.Add(1)
+	return f
+}
+
+// watch adds tags to those that overtake f, and returns their records.
+func (c *Cache[V]) watch(f *flight[V], tags []string) []*version {
+	if len(tags) == 0 {
+		return nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	held := c.versions.hold(tags)
+	for _, v := range held {
+		if v.movedAt.Load() > f.since && !slices.Contains(f.tags, v) {
+			f.doubtful = true
+		}
+	}
+	f.tags = append(f.tags, held...)
+	return held
+}
+
+// refreshEagerly renews e in the background, unless that is under way.
+func (c *Cache[V]) refreshEagerly(r *request[V], e *entry[V]) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := c.now()
+	if !e.eagerDue(r.o, now) || c.memory.peek(r.key) != e || c.closed.Load() ||
+		c.background >= c.config.MaxBackground || c.joinable(r) != nil {
+		return
+	}
+	// If this refresh fails, the next one waits as after any failed load.
+	e.nextEager.Store(int64(now + max(r.o.throttle(), 0)))
+	f := c.newFlight(r)
+	f.replace = e
+	c.setBackground(f, true)
+	c.events.emit(EventEagerRefresh, r.key, nil)
+	go c.fly(f)
+}
+
+// setBackground keeps the count of background flights. The caller holds c.mu.
+func (c *Cache[V]) setBackground(f *flight[V], background bool) {
+	if f.background == background {
+		return
+	}
+	if f.background = background; background {
+		c.background++
+	} else {
+		c.background--
+	}
+}
+
+// leave takes a waiter off f, which ends with its last waiter unless it is,
+// or now may become, a background load.
+func (c *Cache[V]) leave(f *flight[V], keepLoading bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f.waiters--
+	if keepLoading && !f.sealed && c.background < c.config.MaxBackground {
+		c.setBackground(f, true)
+	}
+	if f.waiters == 0 && !f.background && f.result == nil {
+		f.sealed = true
+		f.cancel()
+	}
+}
+
+// giveUpOn frees the key of a load that has reached its deadline. Callers that
+// have waited for it all along may go on waiting.
+func (c *Cache[V]) giveUpOn(f *flight[V]) {
+	c.mu.Lock()
+	abandoned := f.background
+	f.sealed = true
+	c.setBackground(f, false)
+	if f.waiters == 0 {
+		f.cancel()
+	}
+	c.mu.Unlock()
+	close(f.overdue)
+	if abandoned {
+		err := &TimeoutError{After: c.config.LoadTimeout}
+		c.events.emit(EventBackgroundResult, f.key, err)
+		c.log.Log(c.config.LogLevels.Background, "cache: a background load reached its deadline", logs.Err(err))
+	}
+}
+
+// land ends f with an entry or an error, and wakes its waiters.
+func (c *Cache[V]) land(f *flight[V], e *entry[V], err error) {
+	f.deadline.Stop()
+	c.mu.Lock()
+	if e != nil {
+		c.keep(f, e)
+	}
+	f.result, f.err, f.sealed = e, err, true
+	background := f.background
+	c.setBackground(f, false)
+	if rest := slices.DeleteFunc(c.flights[f.key], func(other *flight[V]) bool { return other == f }); len(rest) > 0 {
+		c.flights[f.key] = rest
+	} else {
+		delete(c.flights, f.key)
+	}
+	c.versions.release(f.tags)
+	f.tags = nil
+	c.mu.Unlock()
+	close(f.done)
+
+	if background {
+		c.events.emit(EventBackgroundResult, f.key, err)
+		if err != nil && !c.closed.Load() {
+			c.log.Log(c.config.LogLevels.Background, "cache: a background load failed", logs.Err(err))
+		}
+	}
+}
+
+// keep stores an entry of f in L1, unless something newer has happened to its
+// key. An overtaken entry is stored too: it is the best fail-safe there is.
+// The caller holds c.mu.
+func (c *Cache[V]) keep(f *flight[V], e *entry[V]) {
+	if f.outdated {
+		e.outdated.Store(true)
+	}
+	if f.removed || !f.o.L1.writes() || c.versions.purgedSince(e.since) {
+		return
+	}
+	if old := c.memory.peek(f.key); old != nil && !old.placeholder && old.flight > e.flight {
+		return
+	}
+	if e.keepUntil.Load() == 0 {
+		c.memory.remove(f.key) // the value is not to be stored, and the old one is superseded
+		return
+	}
+	if e.pinned && !c.memory.canPin(f.key, e.size) {
+		e.pinned = false
+		c.log.Log(c.config.LogLevels.Options, "cache: pinned entries take half of the memory; storing one unpinned")
+	}
+	c.memory.set(f.key, e)
+}

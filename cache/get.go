@@ -1,0 +1,151 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Info says where a value came from.
+type Info struct {
+	Source Source
+	// Stale marks a value that is expired, invalidated or the default.
+	Stale bool
+	// Age is the time since the value was loaded.
+	Age time.Duration
+	// Cause is the error or timeout that a stale value stands in for.
+	Cause error
+}
+
+// Source is the origin of a value.
+type Source uint8
+
+// The origins of a value.
+const (
+	FromLoader Source = iota
+	FromL1
+	FromL2
+	FromDefault
+)
+
+func (s Source) String() string {
+	if s > FromDefault {
+		return fmt.Sprintf("Source(%d)", uint8(s))
+	}
+	return [...]string{"loader", "L1", "L2", "default"}[s]
+}
+
+// GetOrLoad returns the value of key, calling load if no level has a fresh
+// one. Concurrent calls for a key share one load and its outcome; each waits
+// under its own context and timeouts. Nil options stand for the defaults.
+func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load Loader[V], o *Options) (V, Info, error) {
+	if load == nil {
+		return fail[V](errors.New("cache: the loader is nil"))
+	}
+	return c.call(ctx, key, load, c.orDefaults(o))
+}
+
+// Get returns the value of key from either level, or ErrNotFound.
+func (c *Cache[V]) Get(ctx context.Context, key string, o *Options) (V, Info, error) {
+	lookup := *c.orDefaults(o)
+	lookup.Refresh, lookup.Eager, lookup.UseDefault = false, 0, false
+	return c.call(ctx, key, nil, &lookup)
+}
+
+// Peek is the fast path of GetOrLoad, for callers whose Loader is costly to
+// build. It returns a fresh value from L1, and reports false if there is
+// none or if GetOrLoad would start an eager refresh.
+func (c *Cache[V]) Peek(key string, o *Options) (value V, age time.Duration, ok bool) {
+	o = c.orDefaults(o)
+	if o.Refresh || !o.L1.reads() {
+		return value, 0, false
+	}
+	e := c.memory.get(key)
+	if e == nil {
+		return value, 0, false
+	}
+	now := c.now()
+	if !c.fresh(e, o, now) || e.eagerDue(o, now) {
+		return value, 0, false
+	}
+	value, err := c.valueOf(e, o)
+	if err != nil {
+		return value, 0, false
+	}
+	e.keepFor(o)
+	c.events.emit(EventHit, key, nil)
+	return value, now - e.loadedAt, true
+}
+
+// request is one call of Get or GetOrLoad.
+type request[V any] struct {
+	ctx     context.Context
+	key     string
+	load    Loader[V] // nil for Get
+	o       *Options
+	started time.Duration
+	solo    bool // another caller's load has let it down
+}
+
+// errStartOver tells a request to look again.
+var errStartOver = errors.New("cache: start over")
+
+func (c *Cache[V]) call(ctx context.Context, key string, load Loader[V], o *Options) (V, Info, error) {
+	if err := o.validate(); err != nil {
+		return fail[V](err)
+	}
+	r := &request[V]{ctx: ctx, key: key, load: load, o: o, started: c.now(), solo: o.Refresh || load == nil}
+	for {
+		value, info, err := c.attempt(r)
+		if !errors.Is(err, errStartOver) {
+			return value, info, err
+		}
+	}
+}
+
+func (c *Cache[V]) attempt(r *request[V]) (V, Info, error) {
+	var seen *entry[V]
+	if r.o.L1.reads() && !r.o.Refresh {
+		seen = c.memory.get(r.key)
+	}
+	if seen != nil {
+		now := c.now()
+		if c.fresh(seen, r.o, now) {
+			if seen.eagerDue(r.o, now) {
+				c.refreshEagerly(r, seen)
+			}
+			c.events.emit(EventHit, r.key, nil)
+			return c.serve(seen, r.o, Info{Source: FromL1})
+		}
+		if cause := c.throttled(seen, r, now); cause != nil && c.canStandIn(seen, r.o) {
+			return c.standIn(r, seen, FromL1, cause)
+		}
+	}
+	if err := r.ctx.Err(); err != nil {
+		return fail[V](err)
+	}
+	c.feeds.awaitStart(r.ctx, r.o.HardTimeout/2)
+	w, err := c.board(r, seen)
+	if err != nil {
+		return fail[V](err)
+	}
+	return c.await(r, w)
+}
+
+func (c *Cache[V]) serve(e *entry[V], o *Options, info Info) (V, Info, error) {
+	value, err := c.valueOf(e, o)
+	if err != nil {
+		return fail[V](err)
+	}
+	e.keepFor(o)
+	if info.Source != FromLoader {
+		info.Age = c.now() - e.loadedAt
+	}
+	return value, info, nil
+}
+
+func fail[V any](err error) (V, Info, error) {
+	var zero V
+	return zero, Info{}, err
+}

@@ -1,0 +1,125 @@
+package cache
+
+import (
+	"context"
+	"slices"
+)
+
+// Set stores a value in the levels that o allows, in place of whatever is
+// stored or being loaded for key here and in other processes.
+func (c *Cache[V]) Set(ctx context.Context, key string, value V, o *Options) error {
+	set := *c.orDefaults(o)
+	if err := set.validate(); err != nil {
+		return err
+	}
+	if set.Notify == NotifyAsync {
+		set.Notify = NotifySync // arriving late, it would outdate the new value
+	}
+	if err := c.Expire(ctx, key, &set); err != nil {
+		return err
+	}
+	set.Refresh, set.Notify = true, NotifyOff
+	set.SoftTimeout, set.HardTimeout, set.UseDefault = 0, 0, false
+	load := func(_ context.Context, l *Load[V]) (V, error) {
+		l.Validator = ""
+		return value, nil
+	}
+	_, info, err := c.call(context.WithoutCancel(ctx), key, load, &set)
+	if info.Stale {
+		return info.Cause
+	}
+	return err
+}
+
+// Expire invalidates the entry of key, which stays as a fail-safe.
+//
+// Like all invalidations it takes effect in this process at once. If the Store
+// cannot be reached it is queued and retried, and an error is returned only
+// under Options.Strict. Cancelling ctx does not stop it.
+func (c *Cache[V]) Expire(ctx context.Context, key string, o *Options) error {
+	return c.invalidate(ctx, &Invalidation{Expired: []string{key}}, o)
+}
+
+// Remove deletes the entry of key, fail-safe and all.
+func (c *Cache[V]) Remove(ctx context.Context, key string, o *Options) error {
+	return c.invalidate(ctx, &Invalidation{Removed: []string{key}}, o)
+}
+
+// Invalidate invalidates the entries that have any of tags. They stay as fail-safes.
+func (c *Cache[V]) Invalidate(ctx context.Context, tags []string, o *Options) error {
+	if len(tags) == 0 {
+		return nil
+	}
+	return c.invalidate(ctx, &Invalidation{Tags: slices.Clone(tags)}, o)
+}
+
+// InvalidateAll invalidates every entry. They stay as fail-safes.
+func (c *Cache[V]) InvalidateAll(ctx context.Context, o *Options) error {
+	return c.invalidate(ctx, &Invalidation{All: true}, o)
+}
+
+// Clear purges every entry: none is served again, from any level.
+func (c *Cache[V]) Clear(ctx context.Context, o *Options) error {
+	return c.invalidate(ctx, &Invalidation{Purge: true}, o)
+}
+
+func (c *Cache[V]) invalidate(ctx context.Context, inv *Invalidation, o *Options) error {
+	if c.closed.Load() {
+		return ErrClosed
+	}
+	if c.l2 == nil {
+		c.apply(inv)
+		return nil
+	}
+	o = c.orDefaults(o)
+	inv.Silent = o.Notify == NotifyOff
+	// The outbox learns of it first. A read of L2 that starts later then
+	// distrusts the shared copy until the Store has taken the invalidation,
+	// and one that started earlier is overtaken by apply.
+	if o.Notify == NotifyAsync {
+		c.l2.enqueue(inv)
+		c.apply(inv)
+		return nil
+	}
+	sending := c.l2.outbox.begin(inv)
+	c.apply(inv)
+	if err := c.l2.send(ctx, sending, o.l2HardTimeout()); err != nil && o.Strict {
+		return &L2Error{err}
+	}
+	return nil
+}
+
+// apply carries out an invalidation in this process.
+func (c *Cache[V]) apply(inv *Invalidation) {
+	if len(inv.Tags) > 0 || inv.All || inv.Purge {
+		c.versions.move(inv)
+	}
+	for _, key := range slices.Concat(inv.Expired, inv.Refreshed) {
+		c.outdate(key, false)
+	}
+	for _, key := range inv.Removed {
+		c.outdate(key, true)
+	}
+	if inv.Purge {
+		c.sweep()
+	}
+	c.events.emit(EventInvalidation, "", nil)
+}
+
+func (c *Cache[V]) outdate(key string, remove bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, f := range c.flights[key] {
+		f.outdated = true
+		f.removed = f.removed || remove
+		if f.fallback != nil {
+			f.fallback.outdated.Store(true)
+		}
+	}
+	if remove {
+		c.memory.remove(key)
+	} else if e := c.memory.peek(key); e != nil {
+		e.outdated.Store(true)
+		e.failure.Store(nil)
+	}
+}

@@ -1,0 +1,167 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/cachedpgx/cachedpgx/internal/logs"
+)
+
+// level2 guards every call to the Store with a timeout and a breaker, and
+// sees to it that no invalidation is lost.
+type level2 struct {
+	config L2Config
+	events *events
+	log    *logs.Limited
+	level  slog.Leveler
+
+	// A full Store refuses entries but still takes invalidations, so they do
+	// not share a breaker.
+	entryBreaker breaker
+	sendBreaker  breaker
+
+	outbox   outbox
+	wake     chan struct{}
+	retrying sync.Mutex // held while the queue is on its way
+}
+
+// retryTimeout bounds one try to send the queue. No caller waits for it.
+const retryTimeout = time.Second
+
+func newLevel2(config L2Config, events *events, log *logs.Limited, level slog.Leveler) *level2 {
+	return &level2{
+		config: config, events: events, log: log, level: level,
+		entryBreaker: breaker{threshold: config.BreakerFailures, cooldown: config.BreakerCooldown},
+		sendBreaker:  breaker{threshold: config.BreakerFailures, cooldown: config.BreakerCooldown},
+		outbox:       outbox{limit: config.RecoveryQueue},
+		wake:         make(chan struct{}, 1),
+	}
+}
+
+// report counts and logs a fault, and returns it.
+func (l *level2) report(key string, err error) error {
+	l.events.emit(EventL2Error, key, err)
+	l.log.Log(l.level, "cache: going on without L2", logs.Err(err))
+	return err
+}
+
+// call runs one operation on the entry of key.
+func (l *level2) call(ctx context.Context, key string, timeout time.Duration, op func(context.Context) error) error {
+	if !l.entryBreaker.allow() {
+		return errBreakerOpen
+	}
+	bounded, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err := op(bounded)
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err() // not the Store's fault
+	}
+	l.entryBreaker.record(err)
+	if err != nil {
+		return l.report(key, err)
+	}
+	return nil
+}
+
+func (l *level2) fetch(ctx context.Context, key string, tags []string, withValue bool, timeout time.Duration) (got Fetched, err error) {
+	err = l.call(ctx, key, timeout, func(ctx context.Context) error {
+		got, err = l.config.Store.Fetch(ctx, key, tags, withValue)
+		if err == nil && len(got.TagVersions) != len(tags) {
+			return fmt.Errorf("the store gave %d versions for %d tags", len(got.TagVersions), len(tags))
+		}
+		return err
+	})
+	return got, err
+}
+
+// send delivers a batch from outbox.begin, or leaves it in the queue.
+func (l *level2) send(ctx context.Context, b *batch, timeout time.Duration) error {
+	err := errBreakerOpen
+	if l.sendBreaker.allow() {
+		err = l.deliver(context.WithoutCancel(ctx), b, timeout)
+	} else {
+		l.outbox.end(b, true, 0)
+	}
+	if (err == nil || !l.config.NoRecovery) && l.outbox.hasQueued() {
+		l.wakeUp()
+	}
+	return err
+}
+
+func (l *level2) deliver(ctx context.Context, b *batch, timeout time.Duration) error {
+	bounded, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err := l.config.Store.Invalidate(bounded, b.invalidation())
+	l.outbox.end(b, err != nil, l.config.RecoveryRetries)
+	l.sendBreaker.record(err)
+	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
+		l.events.emit(EventL2Error, "", err)
+		l.log.Log(l.level, "cache: an invalidation has not reached L2 and is queued", logs.Err(err))
+	}
+	return err
+}
+
+func (l *level2) enqueue(inv *Invalidation) {
+	l.outbox.enqueue(inv)
+	l.wakeUp()
+}
+
+func (l *level2) wakeUp() {
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+// recover sends the queue whenever there is one, until ctx ends. It ignores
+// the breaker, which its success closes.
+func (l *level2) recover(ctx context.Context) {
+	for {
+		select {
+		case <-l.wake:
+		case <-ctx.Done():
+			return
+		}
+		for l.sendQueued(ctx) != nil && !l.config.NoRecovery {
+			if !sleep(ctx, l.config.RecoveryDelay) {
+				return
+			}
+		}
+	}
+}
+
+func (l *level2) sendQueued(ctx context.Context) error {
+	l.retrying.Lock()
+	defer l.retrying.Unlock()
+	if b := l.outbox.beginQueued(); b != nil {
+		return l.deliver(ctx, b, retryTimeout)
+	}
+	return nil
+}
+
+// flush tries to empty the queue until ctx ends.
+func (l *level2) flush(ctx context.Context) error {
+	for {
+		err := l.sendQueued(ctx)
+		if err == nil {
+			return nil
+		}
+		if !sleep(ctx, l.config.RecoveryDelay) {
+			return fmt.Errorf("cache: closed with invalidations that L2 has not taken: %w", err)
+		}
+	}
+}
+
+// sleep reports false if ctx ended first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

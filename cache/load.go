@@ -1,0 +1,201 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+)
+
+// Loader reads a value from its source. Its context carries the values of the
+// caller that started it, but ends only when no caller needs the load any more.
+// It may outlive that caller.
+type Loader[V any] func(ctx context.Context, load *Load[V]) (V, error)
+
+// Load is a Loader's view of the entry that it is about to replace and of the
+// one that it makes. It must not be used after the Loader has returned.
+type Load[V any] struct {
+	// Options starts as a copy of the caller's. The Loader may change how its
+	// value is stored: lifetimes, FailSafe, Tags, Pin, Size, Clone, and
+	// whether a level is written.
+	Options Options
+
+	// Validator starts as that of the previous value, and is stored with the
+	// new one: an ETag, a row version, a time of change.
+	Validator string
+
+	run      *run[V]
+	previous *entry[V]
+}
+
+// Previous returns the value that this load replaces, if one is still held.
+// The Loader keeps it, with its tags, by returning ErrNotModified. A value
+// with a Validator is held for at least one more lifetime after it expires.
+func (l *Load[V]) Previous() (V, bool) {
+	if l.previous == nil {
+		var zero V
+		return zero, false
+	}
+	value, err := l.run.valueOf(l.previous, &l.Options)
+	return value, err == nil
+}
+
+// Expect names tags that the Loader may add to Options.Tags, before it reads
+// the source. Tags that were not expected are just as safe, but any
+// invalidation during the load then keeps the value from being shared in L2.
+func (l *Load[V]) Expect(tags ...string) {
+	l.run.watch(l.run.f, tags)
+	l.run.note(tags)
+}
+
+// run is the state of the goroutine that flies a flight.
+type run[V any] struct {
+	*Cache[V]
+	f *flight[V]
+
+	noted   *noted // versions in L2 from before the load; nil if L2 is not in use
+	noteErr error
+	unlock  func()
+	record  *record // what is to be stored in L2
+}
+
+// fly runs a flight to its end, whatever the loader does.
+func (c *Cache[V]) fly(f *flight[V]) {
+	r := &run[V]{Cache: c, f: f}
+	var e *entry[V]
+	err := errLoaderExit
+	defer func() {
+		if recovered := recover(); recovered != nil {
+			e, err = nil, &PanicError{Value: fmt.Sprint(recovered), Stack: debug.Stack()}
+		}
+		c.land(f, e, err)
+		if c.l2 != nil {
+			f.storeErr = r.share()
+			close(f.stored)
+		}
+		f.cancel()
+		c.loading.Done()
+	}()
+	e, err = r.obtain()
+}
+
+func (r *run[V]) obtain() (*entry[V], error) {
+	if r.l2 != nil {
+		if e, err := r.readShared(); e != nil || err != nil {
+			return e, err
+		}
+	}
+	if r.f.load == nil {
+		return nil, ErrNotFound
+	}
+
+	l := &Load[V]{Options: r.f.o.clone(), run: r, previous: r.previous()}
+	if l.previous != nil {
+		l.Validator = l.previous.validator
+	}
+	value, err := r.callLoader(l)
+	if err != nil {
+		return nil, err
+	}
+	if err := l.Options.validate(); err != nil {
+		return nil, err
+	}
+	if r.f.o.Strict && r.noteErr != nil {
+		return nil, &L2Error{r.noteErr}
+	}
+	return r.newEntry(value, l)
+}
+
+// previous returns the newest entry held for the key, fresh or not.
+func (r *run[V]) previous() *entry[V] {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.f.removed && r.usable(r.f.fallback) {
+		return r.f.fallback
+	}
+	if e := r.memory.peek(r.f.key); r.f.o.L1.reads() && r.usable(e) {
+		return e
+	}
+	return nil
+}
+
+func (r *run[V]) callLoader(l *Load[V]) (value V, err error) {
+	err = errLoaderExit // stands if the loader does not return
+	defer func() {
+		r.events.emit(EventLoad, r.f.key, err)
+		if err != nil {
+			r.events.loadErrors.Add(1)
+		}
+	}()
+	value, err = r.f.load(r.f.ctx, l)
+	if !errors.Is(err, ErrNotModified) {
+		return value, err
+	}
+	if l.previous == nil {
+		return value, errNoPrevious
+	}
+	for _, v := range l.previous.tags {
+		l.Options.Tags = append(l.Options.Tags, v.tag)
+	}
+	l.Options.Clone = l.Options.Clone || l.previous.cloned
+	return r.valueOf(l.previous, &l.Options)
+}
+
+// newEntry makes the entry for a loaded value, and its record for L2.
+func (r *run[V]) newEntry(value V, l *Load[V]) (*entry[V], error) {
+	f, o := r.f, &l.Options
+	tags := slices.Compact(slices.Sorted(slices.Values(o.Tags)))
+	ttl, l2TTL := r.lifetimes(value, o)
+	now := r.now()
+	e := &entry[V]{
+		validator: l.Validator,
+		tags:      r.watch(f, tags),
+		since:     f.since,
+		flight:    f.id,
+		loadedAt:  now,
+		expiresAt: now + ttl,
+		askedTTL:  f.o.ttl(),
+		size:      overhead(f.key, tags),
+		pinned:    o.Pin,
+	}
+	if o.FailSafe != f.o.FailSafe {
+		e.maxAge = max(o.FailSafe, 1)
+	}
+	enc := &encoding[V]{codec: r.config.Codec, value: value}
+	if err := r.fill(e, enc, o); err != nil {
+		return nil, err
+	}
+	if ttl > 0 && o.L1.writes() {
+		e.keepUntil.Store(int64(now + retention(ttl, o.FailSafe, e.validator)))
+	}
+
+	if r.l2 == nil || ttl == 0 || !o.L2.writes() || r.noted == nil {
+		return e, nil
+	}
+	data, err := enc.bytes()
+	if err != nil {
+		r.noteErr = r.l2.report(f.key, err)
+		return e, nil
+	}
+	r.record = &record{
+		Lifetime:  l2TTL,
+		AskedTTL:  e.askedTTL,
+		MaxAge:    e.maxAge,
+		Validator: e.validator,
+		Tags:      tags,
+		Value:     data,
+		keep:      retention(l2TTL, cmp.Or(o.L2FailSafe, o.FailSafe), e.validator),
+	}
+	return e, nil
+}
+
+// retention is how long an entry is of some use.
+func retention(ttl, failSafe time.Duration, validator string) time.Duration {
+	if validator != "" {
+		ttl *= 2
+	}
+	return min(max(ttl, failSafe), 2*maxDuration)
+}

@@ -1,0 +1,121 @@
+package cache
+
+import (
+	"fmt"
+	"math"
+	"sync"
+	"sync/atomic"
+
+	"github.com/maypok86/otter/v2"
+)
+
+// memory is L1. otter stores and evicts; expiry and loading are decided here
+// in the package, because an entry outlives its lifetime as a fail-safe.
+type memory[V any] struct {
+	entries  *otter.Cache[string, *entry[V]]
+	versions *versions
+	events   *events
+	limit    int64
+	bytes    atomic.Int64
+	pinned   atomic.Int64
+
+	mu       sync.Mutex
+	reserved int64 // the pinned bytes that otter's maximum leaves room for
+}
+
+func newMemory[V any](limit int64, versions *versions, events *events) (*memory[V], error) {
+	m := &memory[V]{limit: limit, versions: versions, events: events}
+	var err error
+	m.entries, err = otter.New(&otter.Options[string, *entry[V]]{
+		MaximumWeight: uint64(limit),
+		Weigher: func(_ string, e *entry[V]) uint32 {
+			if e.pinned {
+				return 0 // otter does not evict what weighs nothing
+			}
+			return uint32(e.size)
+		},
+		OnAtomicDeletion: m.forget,
+		// Maintenance runs on the caller, so that a hit starts no goroutine.
+		Executor: func(maintain func()) { maintain() },
+	})
+	if err != nil {
+		return nil, fmt.Errorf("cache: %w", err)
+	}
+	return m, nil
+}
+
+func (m *memory[V]) get(key string) *entry[V] {
+	e, _ := m.entries.GetIfPresent(key)
+	return e
+}
+
+// peek is get that does not count as a use.
+func (m *memory[V]) peek(key string) *entry[V] {
+	found, _ := m.entries.GetEntryQuietly(key)
+	return found.Value
+}
+
+// canPin reports whether size more bytes may be pinned under key.
+func (m *memory[V]) canPin(key string, size int64) bool {
+	if old := m.peek(key); old != nil && old.pinned {
+		size -= old.size
+	}
+	return m.pinned.Load()+size <= m.limit/2
+}
+
+// set stores e, whose tags the caller holds.
+func (m *memory[V]) set(key string, e *entry[V]) {
+	if e.size > min(m.limit, math.MaxUint32) {
+		m.remove(key)
+		return
+	}
+	m.versions.retain(e.tags)
+	m.bytes.Add(e.size)
+	if e.pinned {
+		m.pinned.Add(e.size)
+	}
+	m.entries.Set(key, e)
+	m.reserve()
+}
+
+func (m *memory[V]) remove(key string) {
+	m.entries.Invalidate(key)
+	m.reserve()
+}
+
+func (m *memory[V]) sweep(dead func(*entry[V]) bool) {
+	for key, e := range m.entries.All() {
+		if !dead(e) {
+			continue
+		}
+		m.entries.ComputeIfPresent(key, func(current *entry[V]) (*entry[V], otter.ComputeOp) {
+			if current != e {
+				return current, otter.CancelOp
+			}
+			return nil, otter.InvalidateOp
+		})
+	}
+	m.reserve()
+}
+
+// reserve takes the pinned bytes out of what otter may fill.
+func (m *memory[V]) reserve() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if pinned := m.pinned.Load(); pinned != m.reserved {
+		m.reserved = pinned
+		m.entries.SetMaximum(uint64(max(m.limit-pinned, 1)))
+	}
+}
+
+func (m *memory[V]) forget(deleted otter.DeletionEvent[string, *entry[V]]) {
+	e := deleted.Value
+	m.versions.release(e.tags)
+	m.bytes.Add(-e.size)
+	if e.pinned {
+		m.pinned.Add(-e.size)
+	}
+	if deleted.WasEvicted() {
+		m.events.emit(EventEviction, deleted.Key, nil)
+	}
+}

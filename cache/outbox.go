@@ -1,0 +1,173 @@
+package cache
+
+import (
+	"maps"
+	"slices"
+	"sync"
+)
+
+// outbox holds the invalidations that this process has made and the Store has
+// not yet confirmed. Until then the shared copies that they name must not be
+// believed here.
+type outbox struct {
+	limit int
+
+	mu      sync.Mutex
+	sending []*batch // never changed in place, so a snapshot can share it
+	queued  *batch   // nil if nothing waits
+}
+
+// batch is a merged set of invalidations.
+type batch struct {
+	tags, expired, removed, refreshed set
+	all, purge, loud                  bool
+	attempts                          int
+}
+
+type set map[string]struct{}
+
+func (s *set) add(items []string) {
+	if *s == nil && len(items) > 0 {
+		*s = make(set, len(items))
+	}
+	for _, item := range items {
+		(*s)[item] = struct{}{}
+	}
+}
+
+func (s set) has(item string) bool {
+	_, ok := s[item]
+	return ok
+}
+
+func (s set) list() []string { return slices.Collect(maps.Keys(s)) }
+
+func (b *batch) add(inv *Invalidation) {
+	b.all, b.purge, b.loud = b.all || inv.All, b.purge || inv.Purge, b.loud || !inv.Silent
+	b.tags.add(inv.Tags)
+	b.expired.add(inv.Expired)
+	b.removed.add(inv.Removed)
+	b.refreshed.add(inv.Refreshed)
+}
+
+func (b *batch) size() int {
+	n := len(b.tags) + len(b.expired) + len(b.removed) + len(b.refreshed)
+	if b.all || b.purge {
+		n++
+	}
+	return n
+}
+
+// collapse replaces the batch by a small one that covers no less.
+func (b *batch) collapse(limit int) {
+	b.all, b.tags, b.expired, b.refreshed = true, nil, nil, nil
+	if len(b.removed) >= limit {
+		b.purge = true
+	}
+	if b.purge {
+		b.removed = nil
+	}
+}
+
+func (b *batch) invalidation() Invalidation {
+	return Invalidation{
+		Tags: b.tags.list(), Expired: b.expired.list(), Removed: b.removed.list(), Refreshed: b.refreshed.list(),
+		All: b.all, Purge: b.purge, Silent: !b.loud,
+	}
+}
+
+// begin records an invalidation that the caller is about to send.
+func (o *outbox) begin(inv *Invalidation) *batch {
+	b := new(batch)
+	b.add(inv)
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sending = append(slices.Clip(o.sending), b)
+	return b
+}
+
+// beginQueued takes what waits, or nil, for the caller to send.
+func (o *outbox) beginQueued() *batch {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	b := o.queued
+	if b != nil {
+		o.queued, o.sending = nil, append(slices.Clip(o.sending), b)
+	}
+	return b
+}
+
+// end records the outcome of sending b. If that failed, b is queued, and is
+// collapsed once it has been tried more than maxRetries times (if positive).
+func (o *outbox) end(b *batch, failed bool, maxRetries int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sending = slices.DeleteFunc(slices.Clone(o.sending), func(other *batch) bool { return other == b })
+	if !failed {
+		return
+	}
+	inv := b.invalidation()
+	o.merge(&inv)
+	o.queued.attempts = max(o.queued.attempts, b.attempts+1)
+	if maxRetries > 0 && o.queued.attempts > maxRetries {
+		o.queued.collapse(o.limit)
+	}
+}
+
+func (o *outbox) enqueue(inv *Invalidation) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.merge(inv)
+}
+
+func (o *outbox) merge(inv *Invalidation) {
+	if o.queued == nil {
+		o.queued = new(batch)
+	}
+	o.queued.add(inv)
+	if o.queued.all || o.queued.purge || o.queued.size() > o.limit {
+		o.queued.collapse(o.limit)
+	}
+}
+
+// size counts what is unconfirmed.
+func (o *outbox) size() int {
+	n := 0
+	owed := o.snapshot()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, b := range owed {
+		n += b.size()
+	}
+	return n
+}
+
+func (o *outbox) hasQueued() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.queued != nil
+}
+
+// snapshot returns what is unconfirmed now, to be passed to verdict later.
+func (o *outbox) snapshot() []*batch {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.queued == nil {
+		return o.sending
+	}
+	return append(slices.Clip(o.sending), o.queued)
+}
+
+// verdict reports what the batches in owed do to the entry of key.
+func (o *outbox) verdict(owed []*batch, key string, tags []string) (invalid, gone bool) {
+	if len(owed) == 0 {
+		return false, false
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, b := range owed {
+		gone = gone || b.purge || b.removed.has(key)
+		invalid = invalid || b.all || b.expired.has(key) || slices.ContainsFunc(tags, b.tags.has)
+	}
+	return invalid, gone
+}

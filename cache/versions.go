@@ -1,0 +1,105 @@
+package cache
+
+import (
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+)
+
+// versions records when each tag was last invalidated, on a logical clock that
+// every invalidation advances. An entry remembers the clock from before its
+// load and is valid while none of its tags has moved past that.
+//
+// Only tags that an entry or a load holds have a record, so memory follows
+// the entries and an invalidation touches nothing but its own tags.
+type versions struct {
+	clock  atomic.Uint64
+	all    atomic.Uint64 // when everything was last invalidated or purged
+	purged atomic.Uint64
+
+	mu    sync.Mutex
+	byTag map[string]*version
+	// recent bounds from above when a tag without a record last moved. It
+	// serves tags that a load names after it has started.
+	recent [4096]uint64
+}
+
+type version struct {
+	tag     string
+	movedAt atomic.Uint64
+	holders int // guarded by versions.mu
+}
+
+var tagSeed = maphash.MakeSeed()
+
+func (vs *versions) recentFor(tag string) *uint64 {
+	return &vs.recent[maphash.String(tagSeed, tag)%uint64(len(vs.recent))]
+}
+
+// hold returns the records of tags, which stay current until they are released.
+func (vs *versions) hold(tags []string) []*version {
+	if len(tags) == 0 {
+		return nil
+	}
+	held := make([]*version, len(tags))
+	vs.mu.Lock()
+	defer vs.mu.Unlock()
+	for i, tag := range tags {
+		v := vs.byTag[tag]
+		if v == nil {
+			v = &version{tag: tag}
+			v.movedAt.Store(*vs.recentFor(tag))
+			vs.byTag[tag] = v
+		}
+		v.holders++
+		held[i] = v
+	}
+	return held
+}
+
+// retain holds records that are held already once more.
+func (vs *versions) retain(held []*version) { vs.addHolders(held, 1) }
+
+func (vs *versions) release(held []*version) { vs.addHolders(held, -1) }
+
+func (vs *versions) addHolders(held []*version, n int) {
+	if len(held) == 0 {
+		return
+	}
+	vs.mu.Lock()
+	defer vs.mu.Unlock()
+	for _, v := range held {
+		if v.holders += n; v.holders == 0 {
+			delete(vs.byTag, v.tag)
+		}
+	}
+}
+
+func (vs *versions) move(inv *Invalidation) {
+	vs.mu.Lock()
+	defer vs.mu.Unlock()
+	now := vs.clock.Add(1)
+	for _, tag := range inv.Tags {
+		*vs.recentFor(tag) = now
+		if v := vs.byTag[tag]; v != nil {
+			v.movedAt.Store(now)
+		}
+	}
+	if inv.Purge {
+		vs.purged.Store(now)
+	}
+	if inv.All || inv.Purge {
+		vs.all.Store(now)
+	}
+}
+
+func (vs *versions) movedSince(since uint64, held []*version) bool {
+	for _, v := range held {
+		if v.movedAt.Load() > since {
+			return true
+		}
+	}
+	return vs.all.Load() > since
+}
+
+func (vs *versions) purgedSince(since uint64) bool { return vs.purged.Load() > since }

@@ -1,0 +1,101 @@
+package cache
+
+import (
+	"time"
+
+	"github.com/cachedpgx/cachedpgx/internal/logs"
+)
+
+// await waits for a flight under the request's own context and timeouts.
+func (c *Cache[V]) await(r *request[V], w waiter[V]) (V, Info, error) {
+	o, elapsed := r.o, c.now()-r.started
+	hard := after(o.HardTimeout > 0, o.HardTimeout-elapsed)
+	soft := after(o.SoftTimeout > 0 && o.FailSafe > 0 && !o.Refresh && r.load != nil, o.SoftTimeout-elapsed)
+	lock := after(o.LockTimeout > 0 && !w.owner, o.LockTimeout)
+	var overdue, fetched <-chan struct{}
+	if w.lateComer {
+		overdue = w.overdue
+	}
+
+	for softPassed := false; ; {
+		select {
+		case <-w.done:
+			return c.outcome(r, w, hard)
+		case <-r.ctx.Done():
+			c.leave(w.flight, false)
+			return fail[V](r.ctx.Err())
+		case <-hard:
+			e, source := c.fallback(r, w.flight)
+			return c.timeOut(r, w, e, source, o.HardTimeout)
+		case <-lock:
+			c.leave(w.flight, false)
+			r.solo = true
+			return fail[V](errStartOver)
+		case <-overdue:
+			c.leave(w.flight, false)
+			return fail[V](errStartOver)
+		case <-soft:
+			softPassed, fetched = true, w.fetched // L2 may yet bring something to serve
+		case <-fetched:
+			fetched = nil
+		}
+		if e, source := c.fallback(r, w.flight); softPassed && e != nil && !c.invalid(e) &&
+			c.covers(o, &TimeoutError{After: o.SoftTimeout}) {
+			return c.timeOut(r, w, e, source, o.SoftTimeout)
+		}
+	}
+}
+
+// after returns a channel that is ready in d, or never.
+func after(enabled bool, d time.Duration) <-chan time.Time {
+	if !enabled {
+		return nil
+	}
+	return time.After(d)
+}
+
+func (c *Cache[V]) timeOut(r *request[V], w waiter[V], e *entry[V], source Source, limit time.Duration) (V, Info, error) {
+	select {
+	case <-w.done:
+		return c.outcome(r, w, time.After(0))
+	default:
+	}
+	c.leave(w.flight, !r.o.CancelOnTimeout)
+	err := &TimeoutError{After: limit}
+	c.events.emit(EventTimeout, r.key, err)
+	c.log.Log(c.config.LogLevels.Timeout, "cache: a load timed out", logs.Err(err))
+	return c.failSafe(r, w.flight, e, source, err)
+}
+
+// outcome gives a request its share of a flight that has landed.
+func (c *Cache[V]) outcome(r *request[V], w waiter[V], hard <-chan time.Time) (V, Info, error) {
+	if w.err != nil {
+		if c.closed.Load() {
+			return fail[V](ErrClosed)
+		}
+		e, source := c.fallback(r, w.flight)
+		return c.failSafe(r, w.flight, e, source, w.err)
+	}
+	// The flight learned of a tag only after this caller had joined it, and
+	// that tag may have been invalidated before the caller came.
+	if w.doubtful && w.clock > w.since {
+		r.solo = true
+		return fail[V](errStartOver)
+	}
+	if w.result.fromL2 {
+		c.events.emit(EventL2Hit, r.key, nil)
+		return c.serve(w.result, r.o, Info{Source: FromL2})
+	}
+	c.events.emit(EventMiss, r.key, nil)
+	if w.owner && w.stored != nil && !r.o.L2Async {
+		select {
+		case <-w.stored:
+			if r.o.Strict && w.storeErr != nil {
+				return fail[V](&L2Error{w.storeErr})
+			}
+		case <-hard:
+		case <-r.ctx.Done():
+		}
+	}
+	return c.serve(w.result, r.o, Info{Source: FromLoader})
+}

@@ -1,0 +1,166 @@
+// Package pack writes and reads the stored formats: a format version followed
+// by a fixed sequence of msgpack values. Reading never trusts a length, so
+// damaged input costs no more memory than a small multiple of its own size.
+package pack
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+
+	"github.com/vmihailenco/msgpack/v5"
+)
+
+// Writer appends values to a buffer. Its encoder's errors are dropped, since
+// writing to memory cannot fail.
+type Writer struct {
+	buf bytes.Buffer
+	enc *msgpack.Encoder
+}
+
+// NewWriter starts a value of the given format version, with room for size bytes.
+func NewWriter(format, size int) *Writer {
+	w := new(Writer)
+	w.buf.Grow(size)
+	w.enc = msgpack.NewEncoder(&w.buf)
+	w.Int(int64(format))
+	return w
+}
+
+// Int writes an integer.
+func (w *Writer) Int(n int64) { _ = w.enc.EncodeInt(n) }
+
+// Bool writes a truth value.
+func (w *Writer) Bool(b bool) { _ = w.enc.EncodeBool(b) }
+
+// Len starts an array of n items.
+func (w *Writer) Len(n int) { _ = w.enc.EncodeArrayLen(n) }
+
+// String writes s as binary data: it need not be UTF-8.
+func (w *Writer) String(s string) {
+	_ = w.enc.EncodeBytesLen(len(s))
+	w.buf.WriteString(s)
+}
+
+// Bytes writes binary data.
+func (w *Writer) Bytes(b []byte) {
+	_ = w.enc.EncodeBytesLen(len(b))
+	w.buf.Write(b)
+}
+
+// Strings writes an array of strings.
+func (w *Writer) Strings(list []string) {
+	w.Len(len(list))
+	for _, s := range list {
+		w.String(s)
+	}
+}
+
+// Done returns what was written.
+func (w *Writer) Done() []byte { return w.buf.Bytes() }
+
+// Reader reads what a Writer wrote. After an error every method returns a
+// zero value, and Done reports the error.
+type Reader struct {
+	data []byte
+	rest bytes.Reader
+	dec  *msgpack.Decoder
+	err  error
+}
+
+// NewReader starts to read data, which must be of the given format version.
+func NewReader(format int, data []byte) *Reader {
+	r := &Reader{data: data}
+	r.rest.Reset(data)
+	r.dec = msgpack.NewDecoder(&r.rest)
+	if got := r.Int(); r.err == nil && got != int64(format) {
+		r.err = fmt.Errorf("format version %d is not known (this release reads %d)", got, format)
+	}
+	return r
+}
+
+func read[T bool | int | int64](r *Reader, decode func() (T, error)) (value T) {
+	if r.err == nil {
+		if value, r.err = decode(); r.err != nil {
+			var zero T
+			return zero
+		}
+	}
+	return value
+}
+
+// Int reads an integer.
+func (r *Reader) Int() int64 { return read(r, r.dec.DecodeInt64) }
+
+// Bool reads a truth value.
+func (r *Reader) Bool() bool { return read(r, r.dec.DecodeBool) }
+
+// Len reads the length of an array.
+func (r *Reader) Len() int { return r.length(r.dec.DecodeArrayLen) }
+
+func (r *Reader) length(decode func() (int, error)) int {
+	n := read(r, decode)
+	if n < 0 || n > r.rest.Len() {
+		r.err = io.ErrUnexpectedEOF
+		return 0
+	}
+	return n
+}
+
+// Bytes reads binary data without copying it.
+func (r *Reader) Bytes() []byte {
+	n := r.length(r.dec.DecodeBytesLen)
+	start := len(r.data) - r.rest.Len()
+	_, _ = r.rest.Seek(int64(n), io.SeekCurrent) // within the data, by length
+	return r.data[start : start+n : start+n]
+}
+
+// String reads a string.
+func (r *Reader) String() string { return string(r.Bytes()) }
+
+// Strings reads an array of strings.
+func (r *Reader) Strings() []string {
+	n := r.Len()
+	if n == 0 {
+		return nil
+	}
+	list := make([]string, 0, min(n, 16))
+	for ; n > 0 && r.err == nil; n-- {
+		list = append(list, r.String())
+	}
+	return list
+}
+
+// Err returns the first error so far.
+func (r *Reader) Err() error { return r.err }
+
+// Done returns the first error, or one if data is left over.
+func (r *Reader) Done() error {
+	if r.err == nil && r.rest.Len() > 0 {
+		return errors.New("unexpected data after the end")
+	}
+	return r.err
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func checksum(context string, data []byte) uint32 {
+	return crc32.Update(crc32.Checksum([]byte(context), castagnoli), castagnoli, data)
+}
+
+// Seal appends a checksum of context and data.
+func Seal(context string, data []byte) []byte {
+	return binary.BigEndian.AppendUint32(data, checksum(context, data))
+}
+
+// Unseal checks and removes what Seal appended.
+func Unseal(context string, sealed []byte) ([]byte, error) {
+	end := len(sealed) - crc32.Size
+	if end < 0 || binary.BigEndian.Uint32(sealed[end:]) != checksum(context, sealed[:end]) {
+		return nil, errors.New("the checksum is wrong: the value is damaged or not ours")
+	}
+	return sealed[:end], nil
+}
