@@ -1,0 +1,71 @@
+package result
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+)
+
+// Formats asks for the formats that pgx's database/sql driver asks for: binary
+// for the types that database/sql has a Go type for, text for the rest.
+var Formats = func() pgx.QueryResultFormatsByOID {
+	formats := pgx.QueryResultFormatsByOID{}
+	for _, oid := range []uint32{
+		pgtype.BoolOID, pgtype.ByteaOID, pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID,
+		pgtype.Float4OID, pgtype.Float8OID, pgtype.OIDOID, pgtype.XIDOID, pgtype.CIDOID,
+		pgtype.DateOID, pgtype.TimestampOID, pgtype.TimestamptzOID,
+	} {
+		formats[oid] = pgtype.BinaryFormatCode
+	}
+	return formats
+}()
+
+// Read takes rows until they end or fill more than limit bytes, and reports
+// whether it stopped for the limit; rows is then still open. With an error it
+// returns the rows before it, which may be none.
+func Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err error) {
+	// The columns are known for certain only once the first row has come.
+	if more = rows.Next(); rows.Err() != nil {
+		return Empty, false, rows.Err()
+	}
+	b := newBuilder(m, describe(m, rows.FieldDescriptions()))
+	var first [256]byte
+	page := first[:0]
+	for ; more; more = rows.Next() {
+		cells := rows.RawValues()
+		if len(cells) != len(b.columns) {
+			err = errDamaged
+			break
+		}
+		if len(cells) == 0 {
+			b.rows++
+		}
+		for _, c := range cells {
+			if c == nil {
+				page = append(page, 0)
+			} else {
+				page = append(binary.AppendUvarint(page, uint64(len(c))+1), c...)
+			}
+		}
+		if len(page) >= pageSize || b.size+len(page) > limit {
+			if err = b.addPage(page); err != nil {
+				break
+			}
+			if page = page[:0]; b.size > limit {
+				return b.Result, true, nil
+			}
+		}
+	}
+	if err == nil {
+		err = b.addPage(page)
+	}
+	if rows.Close(); err == nil {
+		err = rows.Err()
+	}
+	if cap(b.values) > len(b.values)+len(b.values)/8 {
+		b.values = slices.Clone(b.values)
+	}
+	return b.Result, false, err
+}
