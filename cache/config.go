@@ -83,6 +83,12 @@ type L2Config struct {
 	// another. Store must be a Locker.
 	LockTTL time.Duration
 
+	// Faults tunes what happens when the Store fails.
+	Faults
+}
+
+// Faults tunes the circuit breakers and the retries of failed invalidations.
+type Faults struct {
 	// BreakerFailures is the number of failures or timeouts in a row after
 	// which the Store is left alone for BreakerCooldown. Entries and
 	// invalidations each have a breaker. The defaults are 3 and one second; a

@@ -51,6 +51,16 @@ func (l *Load[V]) Expect(tags ...string) {
 	l.run.note(tags)
 }
 
+// Generation identifies the stretch between two invalidations of everything in
+// L2; it is empty if L2 is not in use. A Loader that keeps knowledge of its own
+// can tell by it that this is outdated, even before the Backplane says so.
+func (l *Load[V]) Generation() string {
+	if l.run.noted == nil {
+		return ""
+	}
+	return l.run.noted.all
+}
+
 // run is the state of the goroutine that flies a flight.
 type run[V any] struct {
 	*Cache[V]

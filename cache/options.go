@@ -124,10 +124,13 @@ const (
 	NotifyOff
 )
 
+// DefaultTTL is the lifetime of an entry whose Options give none.
+const DefaultTTL = 30 * time.Second
+
 // maxDuration keeps sums of durations from overflowing.
 const maxDuration = 50 * 365 * 24 * time.Hour
 
-func (o *Options) ttl() time.Duration { return min(cmp.Or(o.TTL, 30*time.Second), maxDuration) }
+func (o *Options) ttl() time.Duration { return min(cmp.Or(o.TTL, DefaultTTL), maxDuration) }
 func (o *Options) throttle() time.Duration {
 	return min(cmp.Or(o.Throttle, 30*time.Second), maxDuration)
 }

@@ -3,6 +3,7 @@
 package hints
 
 import (
+	"reflect"
 	"slices"
 	"time"
 
@@ -78,6 +79,9 @@ func (o Options) Over(base Options) Options {
 	}
 	return o
 }
+
+// IsZero reports whether o sets nothing.
+func (o Options) IsZero() bool { return reflect.ValueOf(&o).Elem().IsZero() }
 
 // AsksForCache reports whether o, as a hint or on a context, asks for a read
 // to be cached. Any option does, except those that are about writes.

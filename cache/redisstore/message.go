@@ -1,0 +1,42 @@
+package redisstore
+
+import (
+	"fmt"
+
+	"github.com/cachedpgx/cachedpgx/cache"
+	"github.com/cachedpgx/cachedpgx/internal/pack"
+)
+
+// messageFormat is the version of what follows a message's sequence number.
+// docs/formats.md describes it.
+const messageFormat = 1
+
+const messageSeal = "message"
+
+func encodeMessage(origin string, inv cache.Invalidation) []byte {
+	w := pack.NewWriter(messageFormat, 128)
+	w.String(origin)
+	w.Bool(inv.All)
+	w.Bool(inv.Purge)
+	w.Strings(inv.Tags)
+	w.Strings(inv.Expired)
+	w.Strings(inv.Removed)
+	w.Strings(inv.Refreshed)
+	return pack.Seal(messageSeal, w.Done())
+}
+
+func decodeMessage(body []byte) (origin string, inv cache.Invalidation, err error) {
+	if body, err = pack.Unseal(messageSeal, body); err == nil {
+		in := pack.NewReader(messageFormat, body)
+		origin = in.String()
+		inv = cache.Invalidation{
+			All: in.Bool(), Purge: in.Bool(),
+			Tags: in.Strings(), Expired: in.Strings(), Removed: in.Strings(), Refreshed: in.Strings(),
+		}
+		err = in.Done()
+	}
+	if err != nil {
+		return "", cache.Invalidation{}, fmt.Errorf("redis: reading a message: %w", err)
+	}
+	return origin, inv, nil
+}

@@ -1,0 +1,81 @@
+package redisstore
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+// layout is the version of the names and of what the scripts keep under them.
+// docs/formats.md describes it.
+const layout = "1"
+
+// names makes the names of keys. The versions and the channel share a hash tag,
+// so that one script can drop any versions and publish that; entries are spread
+// over a cluster. Keys and tags are hashed, which keeps their text out of the names.
+type names struct {
+	namespace string
+	entries   string
+	locks     string
+	tags      string
+
+	sequence, purged, purge, all string
+	channel                      string
+}
+
+func newNames(name, channelPrefix, namespace string, database int) names {
+	// Pub/sub knows no databases, so the number is part of the name.
+	slot := "{" + strconv.Itoa(database) + ":" + url.QueryEscape(namespace) + "}"
+	root := name + ":" + layout + ":"
+	versions := root + slot + ":"
+	return names{
+		namespace: slot,
+		entries:   root + "e:",
+		locks:     root + "l:",
+		tags:      versions + "t:",
+		sequence:  versions + "seq",
+		purged:    versions + "purged",
+		purge:     versions + "purge",
+		all:       versions + "all",
+		channel:   channelPrefix + ":" + layout + ":" + slot,
+	}
+}
+
+func (n *names) entry(key string) string { return n.entries + digest(n.namespace+key, 24) }
+func (n *names) lock(key string) string  { return n.locks + digest(n.namespace+key, 24) }
+
+func (n *names) appendTags(keys, tags []string) []string {
+	for _, tag := range tags {
+		keys = append(keys, n.tags+digest(tag, 12)) // a collision would only invalidate more
+	}
+	return keys
+}
+
+func digest(text string, size int) string {
+	sum := sha256.Sum256([]byte(text))
+	return base64.RawURLEncoding.EncodeToString(sum[:size])
+}
+
+// token returns text that will not come up again.
+func token() string {
+	var random [12]byte
+	binary.BigEndian.PutUint64(random[:], rand.Uint64())
+	binary.BigEndian.PutUint32(random[8:], rand.Uint32())
+	return base64.RawURLEncoding.EncodeToString(random[:])
+}
+
+// firstSequence returns where to start counting if the count has been lost:
+// far from any earlier count, and exact as a Lua number.
+func firstSequence() uint64 { return 1 + rand.Uint64N(1<<52) }
+
+func checkName(what, name string) error {
+	if len(name) > 128 || strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r == '{' || r == '}' }) {
+		return fmt.Errorf("redis: the %s may have 128 bytes, and no braces, spaces or control characters", what)
+	}
+	return nil
+}

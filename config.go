@@ -1,0 +1,169 @@
+package cachedpgx
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachedpgx/cachedpgx/cache"
+	"github.com/cachedpgx/cachedpgx/hints"
+)
+
+// Config describes a database handle and its cache. Get one from ParseConfig;
+// a field that is zero has its default. docs/configuration.md lists the DSN
+// parameter for each field that has one.
+type Config struct {
+	// ConnConfig is pgx's part, with its tracer.
+	ConnConfig *pgx.ConnConfig
+
+	// BeforeConnect and AfterConnect are as in pgx. They run for the cache's
+	// own connections too, and must set up all connections alike.
+	BeforeConnect func(context.Context, *pgx.ConnConfig) error
+	AfterConnect  func(context.Context, *pgx.Conn) error
+
+	// Scope names what BeforeConnect and AfterConnect make of a connection.
+	// Handles share results through Redis only if their Scope is the same. One
+	// that has either hook and no Scope shares invalidations, but no results.
+	Scope string
+
+	// ResetSession runs before a connection is used again, as in pgx. Since it
+	// may set anything, every checkout then reaches PostgreSQL, and reads that
+	// depend on custom settings or row security are not cached.
+	ResetSession func(context.Context, *pgx.Conn) error
+
+	// Mode says which reads are cached.
+	Mode Mode
+
+	// Defaults are the options that hints and contexts leave unset.
+	Defaults hints.Options
+
+	// Memory bounds the bytes of cached results; 128 MiB by default.
+	Memory int64
+
+	// MaxResult is the size past which a result is not cached; 8 MiB by default.
+	MaxResult int64
+
+	// Loaders is the number of connections that run loads; 10 by default. At
+	// most half of them run loads that nobody waits for.
+	Loaders int
+
+	// LoadTimeout ends a load that nobody waits for; one minute by default.
+	LoadTimeout time.Duration
+
+	// MaxLag is the greatest age of a fresh result while Redis or the watch
+	// cannot be heard, and of any result from a replica; five seconds by default.
+	MaxLag time.Duration
+
+	// CatalogTTL is how long what PostgreSQL's catalog has said is trusted, and
+	// so how long another program's DDL may go unseen; one minute by default.
+	CatalogTTL time.Duration
+
+	// CloseTimeout bounds the time that Close spends on loads and on queued
+	// invalidations; two seconds by default.
+	CloseTimeout time.Duration
+
+	// Name starts the keys and channels in Redis; "cachedpgx" by default.
+	Name string
+
+	// Redis describes the shared level, if there is one.
+	Redis RedisConfig
+
+	// FailSafeOn reports whether fail-safe covers a load's error. By default it
+	// covers all but those of authentication and permission.
+	FailSafeOn func(error) bool
+
+	// OnEvent is told of the cache's events, on a goroutine of its own. They
+	// carry no Key, which would hold arguments.
+	OnEvent func(cache.Event)
+
+	// TraceLoad is called as a load starts, with the statement less its
+	// constants. The load runs under the context that it returns, and ends by
+	// calling done. The error given to done holds no value from the query.
+	TraceLoad func(ctx context.Context, statement string) (_ context.Context, done func(error))
+
+	// Logger gets the faults that callers do not see; nil stands for
+	// slog.Default. No argument, result or password is logged.
+	Logger    *slog.Logger
+	LogLevels cache.LogLevels
+}
+
+// RedisConfig describes the shared level. Set URL or Client to have one.
+type RedisConfig struct {
+	// URL names a server, Sentinels or a cluster; see docs/redis.md.
+	URL string
+
+	// Client is used instead of URL. Closing it is left to its owner.
+	Client redis.UniversalClient
+
+	// ChannelPrefix starts the channel's name, in place of Config.Name.
+	ChannelPrefix string
+
+	// IgnoreMessages makes this handle deaf to other nodes' invalidations: its
+	// results in memory then last their lifetime. It still sends its own.
+	IgnoreMessages bool
+
+	// LockTTL, if positive, makes nodes take turns to load a result, and is the
+	// longest that one waits for another.
+	LockTTL time.Duration
+
+	// Faults tunes the circuit breakers and the retries of failed invalidations.
+	Faults cache.Faults
+}
+
+func (r *RedisConfig) enabled() bool { return r.URL != "" || r.Client != nil }
+
+// Mode says which reads are cached. Writes invalidate in every mode.
+type Mode uint8
+
+// The modes.
+const (
+	ModeHinted Mode = iota // reads with a hint or with options on their context
+	ModeAll                // also every other read that is safe to cache
+	ModeOff                // none
+)
+
+var modeNames = []string{"hinted", "all", "off"}
+
+func (m Mode) String() string { return nameIn(modeNames, m) }
+
+func nameIn[T ~uint8](names []string, value T) string {
+	if int(value) >= len(names) {
+		return fmt.Sprintf("%T(%d)", value, uint8(value))
+	}
+	return names[value]
+}
+
+// settled returns a checked copy of c with its defaults filled in.
+func (c Config) settled() (Config, error) {
+	if c.ConnConfig == nil {
+		return c, errors.New("Config.ConnConfig is nil: start from ParseConfig")
+	}
+	if c.Mode > ModeOff {
+		return c, fmt.Errorf("Config.Mode is %v", c.Mode)
+	}
+	for name, value := range map[string]int64{
+		"Memory": c.Memory, "MaxResult": c.MaxResult, "Loaders": int64(c.Loaders), "CatalogTTL": int64(c.CatalogTTL),
+	} {
+		if value < 0 {
+			return c, fmt.Errorf("Config.%s must not be negative", name)
+		}
+	}
+	c.ConnConfig = c.ConnConfig.Copy()
+	c.Defaults = hints.Options{}.Over(c.Defaults)
+	c.Memory = cmp.Or(c.Memory, 128<<20)
+	c.MaxResult = min(cmp.Or(c.MaxResult, 8<<20), c.Memory, 256<<20)
+	c.Loaders = cmp.Or(c.Loaders, 10)
+	c.MaxLag = cmp.Or(c.MaxLag, 5*time.Second)
+	c.CatalogTTL = cmp.Or(c.CatalogTTL, time.Minute)
+	c.Name = cmp.Or(c.Name, "cachedpgx")
+	return c, nil
+}
+
+// database is the name that PostgreSQL will take.
+func (c *Config) database() string { return cmp.Or(c.ConnConfig.Database, c.ConnConfig.User) }

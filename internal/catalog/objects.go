@@ -1,0 +1,151 @@
+package catalog
+
+import (
+	"encoding/json"
+	"strconv"
+	"strings"
+
+	"github.com/cachedpgx/cachedpgx/internal/statement"
+)
+
+type oid uint32
+
+// Objects that come with PostgreSQL have lower numbers than this.
+const firstUserOID oid = 16384
+
+// relation is a table, view or sequence, as relationsQuery describes it.
+type relation struct {
+	OID       oid
+	Schema    string
+	Name      string
+	Kind      string // as pg_class.relkind
+	Root      string // the partitioned table at the top, as schema.name, if it is a partition
+	Children  []oid  // partitions or heirs
+	Columns   []string
+	Generated []string
+	Key       []KeyColumn // the primary key
+	SplitBy   []string    // the partition key, with "" for an expression
+
+	Query       *tree // of a view
+	Rules       *tree
+	Policies    *tree // nil without row security
+	Expressions *tree // defaults, checks and trigger conditions
+	Triggers    []trigger
+	Referrers   []foreignKey
+	Methods     []method
+}
+
+func (r *relation) qualified() string { return r.Schema + "." + r.Name }
+
+// family names the relation for invalidation: all partitions of a table go by its name.
+func (r *relation) family() string {
+	if r.Root != "" {
+		return r.Root
+	}
+	return r.qualified()
+}
+
+func (r *relation) system() bool { return r.OID < firstUserOID || r.Schema == "information_schema" }
+
+type trigger struct {
+	Name     string
+	Function oid
+	Type     int // as pg_trigger.tgtype
+}
+
+// The bits of pg_trigger.tgtype.
+const (
+	triggerRow = 1 << iota
+	triggerBefore
+	triggerInsert
+	triggerDelete
+	triggerUpdate
+	triggerTruncate
+	triggerInstead
+)
+
+func (t trigger) ops() (ops statement.Ops) {
+	for bit, op := range map[int]statement.Ops{
+		triggerInsert: statement.Insert, triggerDelete: statement.Delete,
+		triggerUpdate: statement.Update, triggerTruncate: statement.Truncate,
+	} {
+		if t.Type&bit != 0 {
+			ops |= op
+		}
+	}
+	return ops
+}
+
+// foreignKey refers from Table's From columns to the To columns of the relation that lists it.
+type foreignKey struct {
+	Table              oid
+	From, To           []string
+	OnUpdate, OnDelete string // as in pg_constraint
+}
+
+// method is a function of a row, which can be called as if it were a column.
+type method struct {
+	Name     string
+	Function oid
+}
+
+// function is a function, procedure or aggregate, as functionsQuery describes it.
+type function struct {
+	OID        oid
+	Schema     string
+	Name       string
+	Language   string
+	Volatility string // as pg_proc.provolatile
+	Extension  string
+	Definer    bool
+	Cursor     bool // it returns one
+	Aggregate  bool
+	Parts      []oid // the functions of an aggregate
+	SearchPath *string
+	Source     string
+	Atomic     *tree // a body that was parsed when it was created
+	Defaults   *tree
+
+	body *statement.Body // of Source
+}
+
+// tree is what a stored parse tree refers to. Reading these, unlike asking the
+// server for SQL text, takes no lock on the relations in them.
+type tree struct {
+	relations []oid
+	functions []oid
+	writes    bool
+	flags     statement.Flags
+}
+
+// UnmarshalJSON reads the text form of a pg_node_tree.
+func (t *tree) UnmarshalJSON(data []byte) error {
+	var text string
+	if err := json.Unmarshal(data, &text); err != nil {
+		return err
+	}
+	seen := map[oid]bool{0: true}
+	var before, label string
+	for field := range strings.FieldsSeq(text) {
+		field = strings.Trim(field, "(){}")
+		parsed, _ := strconv.ParseUint(field, 10, 32)
+		switch n := oid(parsed); {
+		case field == "ROWMARKCLAUSE", field == "NOTIFYSTMT":
+			t.flags |= statement.Effects
+		case field == "TABLESAMPLECLAUSE", before == "SQLVALUEFUNCTION" && n <= lastClockValue:
+			t.flags |= statement.Unstable
+		case label == ":resultRelation":
+			t.writes = t.writes || n != 0
+		case seen[n]:
+		case label == ":relid":
+			t.relations, seen[n] = append(t.relations, n), true
+		case label == ":funcid", (label == ":opfuncid" || label == ":aggfnoid" || label == ":winfnoid") && n >= firstUserOID:
+			t.functions, seen[n] = append(t.functions, n), true
+		}
+		before, label = label, field
+	}
+	return nil
+}
+
+// The SQLValueFunctionOps up to this one are CURRENT_DATE and its kin.
+const lastClockValue = 8

@@ -1,0 +1,90 @@
+package catalog
+
+import (
+	"slices"
+
+	"github.com/cachedpgx/cachedpgx/internal/statement"
+)
+
+// Plan is what a statement may touch, directly or not. It is immutable.
+type Plan struct {
+	Reads, Writes []Table
+
+	// ReadFamilies and WriteFamilies name the same relations for
+	// invalidation, without repeats: partitions go by their table's name.
+	ReadFamilies, WriteFamilies []string
+
+	Flags statement.Flags
+	// Missing is set if a relation that it writes does not exist.
+	Missing bool
+	// Notes says where the flags that matter come from.
+	Notes []string
+
+	// Key is set if the statement names one table and touches that table's
+	// rows in no other way than its own text says.
+	Key *Key
+}
+
+// Harmless reports whether running the statement cannot outdate a result or
+// change the session.
+func (p *Plan) Harmless() bool {
+	const harm = statement.WritesAnything | statement.ChangesSchema | statement.SetsSession | statement.SetsLocal
+	return len(p.Writes) == 0 && p.Flags&harm == 0
+}
+
+// Table is a relation that a statement touches.
+type Table struct {
+	Schema, Name string
+	// Via leads from the statement to the relation: views, triggers,
+	// functions, foreign keys. It is empty if the statement names it.
+	Via []string
+	// Stored is set for a table or partition, as opposed to a view.
+	Stored bool
+	// Triggers holds the names of its triggers.
+	Triggers []string
+}
+
+// Key is a primary key whose values are equal only if their bytes are.
+type Key struct {
+	Family  string
+	Columns []KeyColumn
+	// TableColumns lists all columns of the table in their order.
+	TableColumns []string
+}
+
+// KeyColumn is a column of a Key.
+type KeyColumn struct {
+	Name string
+	Type KeyType
+}
+
+// KeyType is the class of a key column's type.
+type KeyType string
+
+// The types of which a Key can be made.
+const (
+	Integer KeyType = "integer"
+	UUID    KeyType = "uuid"
+	Text    KeyType = "text"
+)
+
+func keyOf(r *relation) *Key {
+	plain := r.Kind == "r" && len(r.Children) == 0 || r.Kind == "p"
+	if !plain || r.Root != "" || len(r.Key) == 0 || slices.ContainsFunc(r.Key, func(c KeyColumn) bool { return c.Type == "" }) {
+		return nil
+	}
+	return &Key{Family: r.family(), Columns: r.Key, TableColumns: r.Columns}
+}
+
+// Assume returns the plan to go by when the catalog cannot be read.
+func Assume(refs *statement.Refs) *Plan {
+	p := &Plan{Flags: refs.Flags}
+	if len(refs.Reads)+len(refs.Writes)+len(refs.Calls) > 0 {
+		p.Flags |= statement.Effects | statement.WritesAnything
+	}
+	// An operator's name is no word. A function may set anything.
+	if slices.ContainsFunc(refs.Calls, func(n statement.Name) bool { return n.Name[0] >= 'A' && n.Name[0] != '|' && n.Name[0] != '~' }) {
+		p.Flags |= statement.SetsSession
+	}
+	return p
+}

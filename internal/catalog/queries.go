@@ -1,0 +1,112 @@
+package catalog
+
+// Each query takes a JSON array and gives one JSON value for each row. They
+// need no privilege, and lock nothing but the system catalogs. An oid is cast
+// to int8, since JSON would show it as a string.
+
+// namesQuery gives the objects that each name may mean: those on the search
+// path, or in any schema if Anywhere is set.
+const namesQuery = `
+SELECT pg_catalog.to_json(ARRAY(
+    SELECT c.oid::int8
+    FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+    WHERE NOT w."Callable" AND c.relname = w."Name" AND c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S')
+      AND c.relpersistence <> 't'
+      AND CASE WHEN w."Schema" <> '' THEN n.nspname = w."Schema"
+               ELSE w."Anywhere" OR pg_catalog.pg_table_is_visible(c.oid) END
+  UNION ALL
+    SELECT f.id::int8
+    FROM (SELECT oid, pronamespace FROM pg_catalog.pg_proc WHERE proname = w."Name"
+          UNION ALL
+          SELECT oprcode::oid, oprnamespace FROM pg_catalog.pg_operator
+          WHERE oprname = w."Name" AND oid >= 16384 AND oprcode::oid <> 0) f(id, namespace)
+      JOIN pg_catalog.pg_namespace n ON n.oid = f.namespace
+    WHERE w."Callable"
+      AND CASE WHEN w."Schema" <> '' THEN n.nspname = w."Schema"
+               ELSE w."Anywhere" OR n.nspname = ANY (pg_catalog.current_schemas(true)) END))
+FROM ROWS FROM (pg_catalog.json_to_recordset($1) AS ("Schema" name, "Name" name, "Callable" bool, "Anywhere" bool))
+     WITH ORDINALITY AS w
+ORDER BY ordinality`
+
+const relationsQuery = `
+SELECT pg_catalog.json_build_object(
+  'OID', c.oid::int8, 'Schema', n.nspname, 'Name', c.relname, 'Kind', c.relkind,
+  'Root', (SELECT rn.nspname || '.' || r.relname
+           FROM pg_catalog.pg_class r JOIN pg_catalog.pg_namespace rn ON rn.oid = r.relnamespace
+           WHERE c.relispartition AND r.oid = pg_catalog.pg_partition_root(c.oid)),
+  'Children', ARRAY(SELECT inhrelid::int8 FROM pg_catalog.pg_inherits WHERE inhparent = c.oid),
+  'Columns', ARRAY(SELECT attname FROM pg_catalog.pg_attribute
+                   WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND NOT c.relispartition
+                   ORDER BY attnum),
+  'Generated', ARRAY(SELECT attname FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attgenerated <> ''),
+  'Key', ARRAY(SELECT pg_catalog.json_build_object('Name', a.attname, 'Type', CASE
+                        WHEN a.attgenerated <> '' THEN ''
+                        WHEN a.atttypid IN (20, 21, 23) THEN 'integer'
+                        WHEN a.atttypid = 2950 THEN 'uuid'
+                        WHEN a.atttypid IN (25, 1043) AND (SELECT collisdeterministic FROM pg_catalog.pg_collation
+                                                           WHERE oid = a.attcollation) THEN 'text' END)
+               FROM pg_catalog.pg_constraint k
+                 JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum = ANY (k.conkey)
+               WHERE k.conrelid = c.oid AND k.contype = 'p'
+               ORDER BY pg_catalog.array_position(k.conkey, a.attnum)),
+  'SplitBy', ARRAY(SELECT COALESCE(a.attname, '')
+                   FROM pg_catalog.pg_partitioned_table p CROSS JOIN pg_catalog.unnest(p.partattrs::int2[]) num
+                     LEFT JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum = num
+                   WHERE p.partrelid = c.oid),
+  'Query', (SELECT ev_action::text FROM pg_catalog.pg_rewrite
+            WHERE ev_class = c.oid AND ev_type = '1' AND c.oid >= 16384),
+  'Rules', (SELECT pg_catalog.string_agg(pg_catalog.concat(ev_action::text, ' ', ev_qual::text), ' ')
+            FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid AND ev_type <> '1'),
+  'Policies', CASE WHEN c.relrowsecurity THEN
+              (SELECT COALESCE(pg_catalog.string_agg(pg_catalog.concat(polqual::text, ' ', polwithcheck::text), ' '), '')
+               FROM pg_catalog.pg_policy WHERE polrelid = c.oid) END,
+  'Expressions', (SELECT pg_catalog.string_agg(e, ' ') FROM (
+      SELECT adbin::text FROM pg_catalog.pg_attrdef WHERE adrelid = c.oid
+      UNION ALL SELECT conbin::text FROM pg_catalog.pg_constraint WHERE conrelid = c.oid
+      UNION ALL SELECT tgqual::text FROM pg_catalog.pg_trigger WHERE tgrelid = c.oid
+      UNION ALL SELECT pg_catalog.concat(d.typdefaultbin::text, ' ',
+                  (SELECT pg_catalog.string_agg(conbin::text, ' ') FROM pg_catalog.pg_constraint WHERE contypid = d.oid))
+                FROM pg_catalog.pg_attribute a JOIN pg_catalog.pg_type d ON d.oid = a.atttypid
+                WHERE a.attrelid = c.oid AND d.typtype = 'd') AS expressions(e)),
+  'Triggers', ARRAY(SELECT pg_catalog.json_build_object('Name', tgname, 'Function', tgfoid::int8, 'Type', tgtype)
+                    FROM pg_catalog.pg_trigger
+                    WHERE tgrelid = c.oid AND (NOT tgisinternal OR tgfoid >= 16384) ORDER BY tgname),
+  'Referrers', ARRAY(SELECT pg_catalog.json_build_object(
+                       'Table', k.conrelid::int8, 'OnUpdate', k.confupdtype, 'OnDelete', k.confdeltype,
+                       'From', ARRAY(SELECT attname FROM pg_catalog.pg_attribute
+                                     WHERE attrelid = k.conrelid AND attnum = ANY (k.conkey)),
+                       'To', ARRAY(SELECT attname FROM pg_catalog.pg_attribute
+                                   WHERE attrelid = k.confrelid AND attnum = ANY (k.confkey)))
+                     FROM pg_catalog.pg_constraint k
+                     WHERE k.confrelid = c.oid AND k.oid = ANY (ARRAY(
+                       SELECT tgconstraint FROM pg_catalog.pg_trigger WHERE tgrelid = c.oid
+                       UNION SELECT objid FROM pg_catalog.pg_depend
+                       WHERE refclassid = 'pg_catalog.pg_class'::regclass AND refobjid = c.oid
+                         AND classid = 'pg_catalog.pg_constraint'::regclass))),
+  'Methods', ARRAY(SELECT pg_catalog.json_build_object('Name', p.proname, 'Function', p.oid::int8)
+                   FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_proc p ON p.oid = d.objid
+                   WHERE d.refclassid = 'pg_catalog.pg_type'::regclass AND d.refobjid = c.reltype
+                     AND d.classid = 'pg_catalog.pg_proc'::regclass AND p.proargtypes[0] = c.reltype))
+FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+WHERE c.oid = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text($1)::oid))`
+
+const functionsQuery = `
+SELECT pg_catalog.json_build_object(
+  'OID', p.oid::int8, 'Schema', n.nspname, 'Name', p.proname, 'Language', l.lanname,
+  'Volatility', p.provolatile, 'Definer', p.prosecdef, 'Aggregate', p.prokind = 'a',
+  'Cursor', p.prorettype = 'pg_catalog.refcursor'::regtype,
+  'Extension', (SELECT e.extname FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_extension e ON e.oid = d.refobjid
+                WHERE d.classid = 'pg_catalog.pg_proc'::regclass AND d.objid = p.oid AND d.deptype = 'e'),
+  'Parts', ARRAY(SELECT part::oid::int8
+                 FROM pg_catalog.pg_aggregate a,
+                      pg_catalog.unnest(ARRAY[aggtransfn, aggfinalfn, aggcombinefn, aggmtransfn, aggminvtransfn, aggmfinalfn]) part
+                 WHERE a.aggfnoid = p.oid AND p.oid >= 16384 AND part::oid <> 0),
+  'SearchPath', (SELECT pg_catalog.substr(setting, 13) FROM pg_catalog.unnest(p.proconfig) setting
+                 WHERE setting LIKE 'search_path=%'),
+  'Source', CASE WHEN p.oid >= 16384 AND l.lanname IN ('sql', 'plpgsql') THEN p.prosrc END,
+  'Atomic', CASE WHEN p.oid >= 16384 THEN p.prosqlbody::text END,
+  'Defaults', CASE WHEN p.oid >= 16384 THEN p.proargdefaults::text END)
+FROM pg_catalog.pg_proc p
+  JOIN pg_catalog.pg_namespace n ON n.oid = p.pronamespace
+  JOIN pg_catalog.pg_language l ON l.oid = p.prolang
+WHERE p.oid = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text($1)::oid))`

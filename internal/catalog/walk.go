@@ -1,0 +1,281 @@
+package catalog
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/cachedpgx/cachedpgx/internal/session"
+	"github.com/cachedpgx/cachedpgx/internal/statement"
+)
+
+// walker follows a statement's names through what is known of the catalog.
+// Where it meets something unknown it notes that in want and goes on; its plan
+// counts only if nothing was wanting.
+type walker struct {
+	known *objects
+	want  *wanted
+	plan  Plan
+
+	seen     map[visit]bool
+	listed   map[visit]bool
+	direct   []*relation     // those that the statement itself names
+	indirect map[string]bool // families that are also touched in other ways
+	// The columns of directly written rows that a trigger or SET may change.
+	changed    []string
+	changedAny bool
+}
+
+type visit struct {
+	id      oid
+	ops     statement.Ops
+	columns string
+	at      route
+}
+
+// route is the part of a place that changes what is found there.
+type route struct {
+	path    session.Path
+	nested  bool // not the statement's own target or its partitions
+	trigger bool // within a trigger
+}
+
+// place is how the walk got somewhere.
+type place struct {
+	route
+	via    []string
+	fields []string // the words after a dot in the SQL at hand
+}
+
+func (p place) through(step string) place {
+	p.via, p.nested = append(slices.Clip(p.via), step), true
+	return p
+}
+
+func plan(known *objects, want *wanted, refs *statement.Refs, path session.Path) *Plan {
+	w := &walker{known: known, want: want, seen: map[visit]bool{}, listed: map[visit]bool{}, indirect: map[string]bool{}}
+	w.refs(refs, place{route: route{path: path}})
+	p := &w.plan
+	if p.Flags&(statement.SetsLocal|statement.SetsSession) != 0 && !path.Unknown && p.Flags&statement.WritesAnything == 0 {
+		return plan(known, want, refs, session.Path{Unknown: true}) // it may change the path on its way
+	}
+	slices.Sort(p.ReadFamilies)
+	slices.Sort(p.WriteFamilies)
+	p.ReadFamilies, p.WriteFamilies = slices.Compact(p.ReadFamilies), slices.Compact(p.WriteFamilies)
+	if len(w.direct) == 1 {
+		p.Key = w.confined(w.direct[0], len(refs.Writes) > 0)
+	}
+	return p
+}
+
+func (w *walker) confined(r *relation, written bool) *Key {
+	key := keyOf(r)
+	if key == nil || w.indirect[mark(written, key.Family)] || w.changedAny ||
+		slices.ContainsFunc(key.Columns, func(c KeyColumn) bool { return slices.Contains(w.changed, c.Name) }) {
+		return nil
+	}
+	return key
+}
+
+func mark(written bool, family string) string {
+	if written {
+		return "w" + family
+	}
+	return "r" + family
+}
+
+// flag adds flags to the plan, with a note if they are new to it.
+func (w *walker) flag(flags statement.Flags, cause string, at place) {
+	const noteworthy = statement.Effects | statement.Unstable | statement.ReadsAnything | statement.WritesAnything | statement.SetsSession
+	if flags&noteworthy&^w.plan.Flags != 0 && cause != "" {
+		w.plan.Notes = append(w.plan.Notes, strings.Join(append(slices.Clip(at.via), cause), " > "))
+	}
+	if at.trigger && flags&statement.Dynamic != 0 {
+		// Otherwise an audit trigger would have every write read the catalog anew.
+		flags &^= statement.ChangesSchema
+	}
+	w.plan.Flags |= flags
+}
+
+func (w *walker) refs(refs *statement.Refs, at place) {
+	w.flag(refs.Flags&^statement.Dynamic, "", at)
+	at.fields = refs.Fields
+	for _, name := range refs.Reads {
+		found := w.lookUp(name, false, at.path)
+		if len(found) == 0 && (name.Schema != "" || !slices.Contains(refs.CTEs, name.Name)) {
+			w.flag(statement.ReadsAnything, "unknown relation "+name.String(), at)
+		}
+		for _, id := range found {
+			w.noteDirect(id, at)
+			w.read(id, at)
+		}
+	}
+	for _, write := range refs.Writes {
+		found := w.lookUp(write.Name, false, at.path)
+		if len(found) == 0 {
+			w.plan.Missing = w.plan.Missing || !at.nested
+			w.flag(statement.Effects|statement.WritesAnything, "unknown relation "+write.String(), at)
+		}
+		for _, id := range found {
+			w.noteDirect(id, at)
+			w.write(id, write.Ops, write.Columns, at)
+		}
+	}
+	for _, name := range refs.Calls {
+		if strings.HasPrefix(name.Schema, "pg_temp") {
+			w.flag(statement.Unknown, "temporary function "+name.Name, at)
+		}
+		for _, id := range w.lookUp(name, true, at.path) {
+			w.call(id, at)
+		}
+	}
+}
+
+func (w *walker) noteDirect(id oid, at place) {
+	if r := w.relation(id); r != nil && !at.nested {
+		w.direct = append(w.direct, r)
+	}
+}
+
+// enter returns a relation and lists it in the plan, or returns nil if it has
+// been visited in this way before.
+func (w *walker) enter(id oid, ops statement.Ops, columns []string, at place) *relation {
+	r := w.relation(id)
+	if r == nil {
+		return nil
+	}
+	for _, m := range r.Methods {
+		if slices.Contains(at.fields, m.Name) {
+			w.call(m.Function, at)
+		}
+	}
+	v := visit{id, ops, strings.Join(columns, "\x00"), at.route}
+	if w.seen[v] {
+		return nil
+	}
+	w.seen[v] = true
+	if at.nested {
+		w.indirect[mark(ops != 0, r.family())] = true
+	}
+	if listing := (visit{id: id, ops: min(ops, 1)}); !w.listed[listing] {
+		w.listed[listing] = true
+		t := Table{Schema: r.Schema, Name: r.Name, Via: at.via, Stored: r.Kind == "r" || r.Kind == "p"}
+		for _, trigger := range r.Triggers {
+			t.Triggers = append(t.Triggers, trigger.Name)
+		}
+		if p := &w.plan; ops == 0 {
+			p.Reads, p.ReadFamilies = append(p.Reads, t), append(p.ReadFamilies, r.family())
+		} else {
+			p.Writes, p.WriteFamilies = append(p.Writes, t), append(p.WriteFamilies, r.family())
+		}
+	}
+	if r.Policies != nil {
+		w.flag(statement.ReadsSettings, "", at)
+		w.tree(r.Policies, 0, at.through("row security on "+r.qualified()))
+	}
+	return r
+}
+
+func (w *walker) read(id oid, at place) {
+	r := w.enter(id, 0, nil, at)
+	switch {
+	case r == nil:
+		return
+	case r.system():
+		w.flag(statement.Unstable|statement.ReadsAnything|statement.ReadsSettings|statement.ReadsByName, "system catalog "+r.qualified(), at)
+	case r.Kind == "S":
+		w.flag(statement.Effects, "sequence "+r.qualified(), at)
+	case r.Kind == "f":
+		w.flag(statement.Unstable|statement.ReadsAnything, "foreign table "+r.qualified(), at)
+	case r.Kind == "v":
+		w.tree(r.Query.without(id), 0, at.through("view "+r.qualified()))
+	}
+	for _, child := range r.Children {
+		w.read(child, at.below(r))
+	}
+}
+
+// below is the place of a relation's partitions or heirs, whose rows are its own.
+func (p place) below(r *relation) place {
+	step := "heir of "
+	if r.Kind == "p" {
+		step = "partition of "
+	}
+	nested := p.nested
+	p = p.through(step + r.qualified())
+	p.nested = nested
+	return p
+}
+
+// without returns t less a view's references to itself, which stand for OLD and NEW.
+func (t *tree) without(id oid) *tree {
+	if t == nil {
+		return nil
+	}
+	rest := *t
+	rest.relations = slices.DeleteFunc(slices.Clone(t.relations), func(other oid) bool { return other == id })
+	return &rest
+}
+
+// tree follows a stored parse tree, and changes its relations by ops. The tree
+// does not readily say which of them it writes, so if it writes any, all count.
+func (w *walker) tree(t *tree, ops statement.Ops, at place) {
+	if t == nil {
+		return
+	}
+	if t.writes {
+		ops |= statement.AnyRowChange
+	}
+	w.flag(t.flags, "its definition", at)
+	for _, id := range t.relations {
+		if w.read(id, at); ops != 0 {
+			w.write(id, ops, nil, at)
+		}
+	}
+	for _, id := range t.functions {
+		w.call(id, at)
+	}
+}
+
+func (w *walker) call(id oid, at place) {
+	f := w.function(id)
+	v := visit{id: id, at: route{path: at.path, trigger: at.trigger}}
+	if f == nil || w.seen[v] {
+		return
+	}
+	w.seen[v] = true
+	name := "function " + f.Schema + "." + f.Name
+	if f.Cursor {
+		w.flag(statement.Effects, name, at)
+	}
+	if f.OID < firstUserOID {
+		w.flag(builtinFlags(f), "function "+f.Name, at)
+		return
+	}
+
+	inside := at.through(name)
+	w.tree(f.Defaults, 0, inside)
+	if f.Definer { // "$user" and the right to use a schema are now its owner's
+		inside.path = session.Path{Unknown: true}
+	} else if f.SearchPath != nil {
+		inside.path = at.path.WithSearchPath(*f.SearchPath)
+	}
+	switch {
+	case f.Aggregate:
+		for _, part := range f.Parts {
+			w.call(part, inside)
+		}
+	case f.Atomic != nil:
+		w.tree(f.Atomic, 0, inside)
+	case f.body == nil:
+		w.flag(opaqueFlags(f)|statement.Dynamic, name+" in language "+f.Language, at)
+	default:
+		if f.body.Flags&statement.Dynamic != 0 {
+			w.flag(opaqueFlags(f)|statement.Dynamic, "dynamic SQL", inside)
+		}
+		if len(f.body.Reads) > 0 {
+			w.flag(statement.ReadsByName, "", inside)
+		}
+		w.flag(f.body.Flags&^statement.Dynamic, name, at)
+		w.refs(&f.body.Refs, inside)
+	}
+}

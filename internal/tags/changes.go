@@ -1,0 +1,195 @@
+package tags
+
+import (
+	"database/sql/driver"
+	"maps"
+	"slices"
+
+	"github.com/cachedpgx/cachedpgx/internal/catalog"
+	"github.com/cachedpgx/cachedpgx/internal/statement"
+)
+
+// Past these limits a set of changes names less and covers more.
+const (
+	maxRowsPerTable = 1024
+	maxTags         = 8192
+)
+
+// Changes collects what one or more writes outdate. The zero value is empty.
+type Changes struct {
+	// All is set if everything is outdated, and Schema if the catalog is too.
+	All, Schema bool
+
+	tables map[string]*tableChange
+	user   map[string]struct{}
+	count  int
+}
+
+type tableChange struct {
+	bulk, newRows bool
+	slots         map[Slot]struct{}
+}
+
+// Empty reports whether nothing is outdated.
+func (c *Changes) Empty() bool { return !c.All && c.count == 0 }
+
+// AddStatement adds what a statement may have written.
+func (c *Changes) AddStatement(st *statement.Statement, plan *catalog.Plan, args []driver.NamedValue) {
+	c.Schema = c.Schema || plan.Flags&statement.ChangesSchema != 0
+	if c.All = c.All || c.Schema || plan.Flags&statement.WritesAnything != 0; c.All {
+		return
+	}
+	for _, family := range plan.WriteFamilies {
+		if plan.Key == nil || family != plan.Key.Family || !c.addKeyed(st, plan.Key, args) {
+			c.AddTable(family)
+		}
+	}
+}
+
+// addKeyed reports false if the statement may touch rows that it does not name.
+func (c *Changes) addKeyed(st *statement.Statement, key *catalog.Key, args []driver.NamedValue) bool {
+	if st.Keyed == nil || len(st.Writes) != 1 {
+		return false
+	}
+	var keys []string
+	if ops := st.Writes[0].Ops; ops&statement.Insert == 0 {
+		var ok bool
+		if keys, ok = matchedKeys(st.Keyed.Matches, key, args, maxRowsPerTable); !ok {
+			return false
+		}
+	} else {
+		var complete bool
+		keys, complete = insertedKeys(st.Keyed.Matches[0], key, args)
+		if ops&statement.Update != 0 && (!complete || !isKey(st.Keyed.Conflict, key)) {
+			return false
+		}
+		if !complete {
+			c.table(key.Family).newRows = true
+		}
+	}
+	slots := make([]Slot, len(keys))
+	for i, key := range keys {
+		slots[i] = slotOf(key)
+	}
+	c.AddRows(key.Family, slots)
+	return true
+}
+
+func isKey(columns []string, key *catalog.Key) bool {
+	return len(columns) == len(key.Columns) &&
+		!slices.ContainsFunc(key.Columns, func(c catalog.KeyColumn) bool { return !slices.Contains(columns, c.Name) })
+}
+
+// AddTable adds a change to any rows of a table.
+func (c *Changes) AddTable(family string) {
+	t := c.table(family)
+	c.count -= len(t.slots)
+	*t = tableChange{bulk: true}
+}
+
+// AddRows adds a change to some rows of a table.
+func (c *Changes) AddRows(family string, slots []Slot) {
+	t := c.table(family)
+	if t.bulk {
+		return
+	}
+	if t.slots == nil {
+		t.slots = map[Slot]struct{}{}
+	}
+	c.count -= len(t.slots)
+	for _, slot := range slots {
+		t.slots[slot] = struct{}{}
+	}
+	if c.count += len(t.slots); len(t.slots) > maxRowsPerTable || c.count > maxTags {
+		c.AddTable(family)
+	}
+}
+
+// AddUser adds tags of the user's.
+func (c *Changes) AddUser(names []string) {
+	for _, name := range names {
+		if _, seen := c.user[name]; seen || c.All {
+			continue
+		}
+		if c.user == nil {
+			c.user = map[string]struct{}{}
+		}
+		c.user[name] = struct{}{}
+		c.count++
+		c.All = len(c.user) > maxTags
+	}
+}
+
+// Add adds other's changes.
+func (c *Changes) Add(other *Changes) {
+	c.All, c.Schema = c.All || other.All, c.Schema || other.Schema
+	c.AddUser(slices.Collect(maps.Keys(other.user)))
+	for family, t := range other.tables {
+		if t.bulk {
+			c.AddTable(family)
+			continue
+		}
+		c.AddRows(family, slices.Collect(maps.Keys(t.slots)))
+		mine := c.table(family)
+		mine.newRows = mine.newRows || t.newRows
+	}
+}
+
+func (c *Changes) table(family string) *tableChange {
+	t := c.tables[family]
+	if t == nil {
+		if c.tables == nil {
+			c.tables = map[string]*tableChange{}
+		}
+		t = new(tableChange)
+		c.tables[family] = t
+		c.count++
+	}
+	return t
+}
+
+// Tags returns the tags to invalidate, unless All is set.
+func (c *Changes) Tags() []string {
+	tags := make([]string, 0, c.count+len(c.tables)+1)
+	if len(c.user) > 0 {
+		tags = append(tags, User(slices.Collect(maps.Keys(c.user)))...)
+	}
+	if len(c.tables) > 0 {
+		tags = append(tags, anyWrite)
+	}
+	for family, t := range c.tables {
+		tags = append(tags, anyChange(family))
+		if t.bulk {
+			tags = append(tags, bulk(family))
+		} else if t.newRows {
+			tags = append(tags, newRows(family))
+		}
+		for slot := range t.slots {
+			tags = append(tags, rowSlot(family, slot))
+		}
+	}
+	return tags
+}
+
+// CanBeByKey reports whether a statement is confined to rows that it names,
+// when its arguments are of the types of the key.
+func CanBeByKey(st *statement.Statement, plan *catalog.Plan) bool {
+	if st.Keyed == nil || plan.Key == nil || plan.Flags&statement.WritesAnything != 0 {
+		return false
+	}
+	args := make([]driver.NamedValue, st.Params)
+	for i := range args {
+		args[i].Value = "00000000000000000000000000000001" // an integer, a uuid and text
+	}
+	for _, m := range st.Keyed.Matches {
+		for _, row := range m.Rows {
+			if len(row) == 1 && row[0].Array && row[0].Param > 0 {
+				args[row[0].Param-1].Value = nil
+			}
+		}
+	}
+	if len(st.Writes) > 0 {
+		return new(Changes).addKeyed(st, plan.Key, args)
+	}
+	return ForRead(st, plan, args).ByKey
+}

@@ -1,0 +1,141 @@
+package cachedpgx
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/stdlib"
+)
+
+// link is a connection's way to PostgreSQL. database/sql asks for a connection
+// before the driver sees any SQL, so dialing and pinging wait until something
+// has to reach the server: a hit must work while that is down.
+type link struct {
+	conn *stdlib.Conn // nil until dialed
+	raw  *rawWatch
+
+	unchecked bool // it has come from the pool and may have died there
+	reliedOn  bool // since then, a hit has been served under its session
+}
+
+// server returns pgx's connection, ready for use.
+func (c *Conn) server(ctx context.Context) (*stdlib.Conn, error) {
+	l := &c.link
+	if l.conn == nil {
+		return c.dial(ctx)
+	}
+	l.raw.armed = false
+	if !l.unchecked {
+		return l.conn, nil
+	}
+	// The ping must not close the connection under a caller who has given up.
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	l.unchecked = false
+	if err := l.conn.ResetSession(ctx); !errors.Is(err, driver.ErrBadConn) {
+		return l.conn, nil
+	}
+	// pgx would have found this out at checkout, and the caller would have got
+	// a new connection. So it may now, unless it has seen the old one's session.
+	_ = l.conn.Close() // it is dead
+	if l.reliedOn && !c.session.Pristine() {
+		return nil, driver.ErrBadConn
+	}
+	c.link, c.session, c.tx = link{}, c.connector.newSession(), transaction{}
+	return c.dial(ctx)
+}
+
+func (c *Conn) dial(ctx context.Context) (*stdlib.Conn, error) {
+	config := &c.connector.config
+	var options []stdlib.OptionOpenDB
+	if config.BeforeConnect != nil {
+		options = append(options, stdlib.OptionBeforeConnect(config.BeforeConnect))
+	}
+	if config.AfterConnect != nil {
+		options = append(options, stdlib.OptionAfterConnect(config.AfterConnect))
+	}
+	if config.ResetSession != nil {
+		options = append(options, stdlib.OptionResetSession(config.ResetSession))
+	}
+	connConfig, raw := config.ConnConfig.Copy(), &rawWatch{conn: c}
+	raw.install(&connConfig.Config)
+	conn, err := stdlib.GetConnector(*connConfig, options...).Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c.link = link{conn: conn.(*stdlib.Conn), raw: raw}
+	return c.link.conn, nil
+}
+
+// pg must not be called before the connection is dialed.
+func (c *Conn) pg() *pgconn.PgConn { return c.link.conn.Conn().PgConn() }
+
+// The server's status byte.
+const (
+	txIdle   = 'I'
+	txOpen   = 'T'
+	txFailed = 'E'
+)
+
+func (c *Conn) inTransaction() bool { return c.link.conn != nil && c.pg().TxStatus() != txIdle }
+
+// Ping implements driver.Pinger. It always reaches the server.
+func (c *Conn) Ping(ctx context.Context) error {
+	server, err := c.server(ctx)
+	if err != nil {
+		return err
+	}
+	return server.Ping(ctx)
+}
+
+// ResetSession implements driver.SessionResetter.
+func (c *Conn) ResetSession(ctx context.Context) error {
+	l := &c.link
+	if l.conn != nil {
+		if pg := c.pg(); pg.IsClosed() || pg.TxStatus() != txIdle {
+			return driver.ErrBadConn
+		}
+		l.unchecked, l.reliedOn, l.raw.armed = true, false, false
+	}
+	if c.connector.config.ResetSession == nil {
+		return nil
+	}
+	// The user's hook may make this another tenant's session, so it cannot wait.
+	l.unchecked = false
+	server, err := c.server(ctx)
+	if err != nil {
+		return driver.ErrBadConn
+	}
+	c.session.Obscure()
+	return server.ResetSession(ctx)
+}
+
+// refreshSession reads back what is not known of the session, and reports
+// whether that worked.
+func (c *Conn) refreshSession(ctx context.Context, call *call) bool {
+	if hard := call.policy.core.HardTimeout; hard > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, hard)
+		defer cancel()
+	}
+	if _, err := c.server(ctx); err != nil {
+		return false
+	}
+	return !c.session.Stale() || c.session.Refresh(ctx, c.pg(), &c.connector.config.ConnConfig.Config) == nil
+}
+
+// Close implements driver.Conn.
+func (c *Conn) Close() (err error) {
+	if c.link.conn != nil {
+		c.link.raw.armed = false
+		err = c.link.conn.Close()
+	}
+	if after := c.afterClose; after != nil {
+		c.afterClose = nil
+		err = errors.Join(err, after())
+	}
+	return err
+}

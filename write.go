@@ -1,0 +1,139 @@
+package cachedpgx
+
+import (
+	"context"
+	"database/sql/driver"
+	"time"
+
+	"github.com/cachedpgx/cachedpgx/internal/catalog"
+	"github.com/cachedpgx/cachedpgx/internal/pool"
+	"github.com/cachedpgx/cachedpgx/internal/session"
+	"github.com/cachedpgx/cachedpgx/internal/statement"
+	"github.com/cachedpgx/cachedpgx/internal/tags"
+)
+
+// This file works out what a statement on the caller's connection has changed,
+// and when that is committed.
+
+// run is a statement that is sent on the caller's connection.
+type run struct {
+	statement *statement.Statement
+	args      []driver.NamedValue
+	policy    *policy
+
+	invalidate    []string // the user's tags
+	invalidateAll bool     // one of them could not be spelled
+
+	// As things stood before it was sent.
+	txStatus byte
+	path     session.Path
+	plan     *catalog.Plan // nil if the catalog would have had to be read
+	resets   uint64
+}
+
+// foresee fills in what can be known of a run without waiting for anything:
+// the cache must not be what makes a write miss its deadline.
+func (c *Conn) foresee(r *run, st *statement.Statement) {
+	if st.Backslash && c.pg().ParameterStatus("standard_conforming_strings") != "on" {
+		st = statement.Unreadable
+	}
+	r.statement = c.session.Expand(st)
+	r.txStatus, r.path = c.pg().TxStatus(), c.session.PathFor(st)
+	if r.resets = c.connector.catalog.Resets(); c.tx.changes.Schema {
+		r.plan = catalog.Assume(&r.statement.Refs) // only this transaction sees its schema
+	} else {
+		r.plan = c.connector.catalog.Known(r.statement, r.path)
+	}
+}
+
+// harmless reports whether the run is a query that is sure to leave nothing to do after it.
+func (r *run) harmless() bool {
+	return r.statement.Query && r.plan != nil && r.plan.Harmless() && len(r.invalidate) == 0 && !r.invalidateAll
+}
+
+// changesOf adds what a run may have written to changes, and settles its plan.
+func (c *Conn) changesOf(ctx context.Context, r *run, changes *tags.Changes) {
+	if r.plan != nil {
+		changes.AddStatement(r.statement, r.plan, r.args)
+	}
+	// If the schema has changed meanwhile, it may have run under either.
+	if resets := c.connector.catalog.Resets(); r.plan == nil || resets != r.resets {
+		r.plan, r.resets = c.connector.planOrAssume(ctx, r.statement, r.path), resets
+		changes.AddStatement(r.statement, r.plan, r.args)
+	}
+	changes.AddUser(r.invalidate)
+	changes.All = changes.All || r.invalidateAll
+}
+
+// anticipate invalidates for a run that has not ended but may have committed.
+func (c *Conn) anticipate(ctx context.Context, r *run) {
+	if r.txStatus == txIdle || r.statement.Commits {
+		var changes tags.Changes
+		changes.Add(&c.tx.changes)
+		c.changesOf(ctx, r, &changes)
+		c.connector.publish(ctx, &changes, r.policy)
+	}
+	c.tx.spent = true
+}
+
+// finish records a run that has ended with err, and invalidates whatever may
+// have been committed with it.
+func (c *Conn) finish(ctx context.Context, r *run, err error) {
+	st, tx := r.statement, &c.tx
+	status, lost := c.pg().TxStatus(), c.pg().IsClosed()
+	refused := !lost && sqlState(err) != ""
+
+	flags := st.Flags
+	// What the server refused, or lost in mid-transaction, is undone.
+	if undone := refused || lost && (r.txStatus != txIdle || r.harmless()); !undone || st.Commits {
+		c.changesOf(ctx, r, &tx.changes)
+		flags |= r.plan.Flags
+	}
+	if r.policy != nil && r.policy != c.connector.plainOther && !r.harmless() {
+		tx.policy = r.policy
+	}
+	tx.ran(st, r.plan)
+	c.session.Observe(st, session.Run{
+		Args: r.args, Flags: flags, Failed: err != nil, InTx: r.txStatus != txIdle || status != txIdle, Idle: status == txIdle,
+	})
+
+	onlyEnds := st.Commits && !st.Several && st.Flags == 0
+	switch {
+	case lost && (r.txStatus == txIdle || st.Commits):
+		c.connector.publishInDoubt(ctx, &tx.changes, tx.policy)
+	case lost, st.RollsBack && err == nil, onlyEnds && (refused || r.txStatus == txFailed):
+	case status == txIdle || st.Commits:
+		c.connector.publish(ctx, &tx.changes, tx.policy)
+	}
+	if lost || status == txIdle {
+		*tx = transaction{}
+	}
+}
+
+const (
+	// catalogTimeout is the longest that a statement waits for the catalog.
+	catalogTimeout = 2 * time.Second
+	// After a failure to reach it, statements do not wait at all for this long.
+	catalogPause = 2 * time.Second
+)
+
+// planOrAssume never fails, and goes on if the caller has left.
+func (c *Connector) planOrAssume(ctx context.Context, st *statement.Statement, path session.Path) *catalog.Plan {
+	if plan := c.catalog.Known(st, path); plan != nil {
+		return plan
+	}
+	if failed := c.catalogFailed.Load(); failed != nil && time.Since(*failed) < catalogPause {
+		return catalog.Assume(&st.Refs)
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), catalogTimeout)
+	defer cancel()
+	plan, err := c.catalog.Plan(ctx, st, path)
+	if err == nil {
+		return plan
+	}
+	if !pool.Refused(err) {
+		c.catalogFailed.Store(new(time.Now()))
+	}
+	c.logCatalogFailure(err)
+	return catalog.Assume(&st.Refs)
+}
