@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
 	"time"
 
 	"github.com/cachedpgx/cachedpgx/internal/logs"
@@ -26,7 +25,7 @@ type level2 struct {
 
 	outbox   outbox
 	wake     chan struct{}
-	retrying sync.Mutex // held while the queue is on its way
+	retrying chan struct{} // held while the queue is on its way
 }
 
 // retryTimeout bounds one try to send the queue. No caller waits for it.
@@ -38,6 +37,7 @@ func newLevel2(config L2Config, events *events, log *logs.Limited, level slog.Le
 		entryBreaker: breaker{threshold: config.BreakerFailures, cooldown: config.BreakerCooldown},
 		sendBreaker:  breaker{threshold: config.BreakerFailures, cooldown: config.BreakerCooldown},
 		outbox:       outbox{limit: config.RecoveryQueue},
+		retrying:     make(chan struct{}, 1),
 		wake:         make(chan struct{}, 1),
 	}
 }
@@ -135,8 +135,12 @@ func (l *level2) recover(ctx context.Context) {
 }
 
 func (l *level2) sendQueued(ctx context.Context) error {
-	l.retrying.Lock()
-	defer l.retrying.Unlock()
+	select {
+	case l.retrying <- struct{}{}:
+		defer func() { <-l.retrying }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	if b := l.outbox.beginQueued(); b != nil {
 		return l.deliver(ctx, b, retryTimeout)
 	}

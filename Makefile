@@ -1,0 +1,39 @@
+# The newest Go, on which pgx scans arrays and ranges directly.
+NEXT_GO := go1.27.3
+LINT_VERSION := v2.15.0
+LINT := $(CURDIR)/.tools/golangci-lint-$(LINT_VERSION)
+
+.PHONY: test lint demo bench soak fuzz servers
+
+test: servers
+	go test -race -timeout 10m ./...
+	cd integration && go test -race -timeout 40m ./...
+	GOTOOLCHAIN=$(NEXT_GO) go test -timeout 10m ./...
+	cd integration && GOTOOLCHAIN=$(NEXT_GO) go test -timeout 10m -run 'TestTypes|TestScan' .
+
+lint: $(LINT)
+	CGO_ENABLED=0 go build ./...
+	go vet ./...
+	GOTOOLCHAIN=$(NEXT_GO) go vet ./...
+	$(LINT) run
+	cd integration && go build ./... && go vet ./... && $(LINT) run
+
+demo:
+	@[ -n "$$DATABASE_URL" ] || scripts/servers
+	@cd integration && go run ./cmd/demo
+
+bench: servers
+	cd integration && go run ./cmd/bench $(ARGS)
+
+soak: servers
+	cd integration && go run ./cmd/soak $(ARGS)
+
+fuzz:
+	scripts/fuzz
+
+servers:
+	@scripts/servers
+
+$(LINT):
+	GOBIN=$(dir $@) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv $(dir $@)golangci-lint $@

@@ -1,0 +1,135 @@
+package servers
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// Password is that of the superuser, postgres, and of every role that NewDatabase makes.
+const Password = "s3cret-pw"
+
+// Postgres is a PostgreSQL server.
+type Postgres struct{ *server }
+
+// StartPostgres starts an empty server.
+func StartPostgres() (*Postgres, error) {
+	return startPostgres(writeFile("password", Password) +
+		"initdb -D data -U postgres --pwfile password -A scram-sha-256 -E UTF8 --no-locale --no-sync >log\n")
+}
+
+// StartReplica starts a server that streams from p.
+func (p *Postgres) StartReplica() (*Postgres, error) {
+	return startPostgres("pg_basebackup -D data -R -c fast --no-sync -d " + quote(p.AdminDSN("postgres")) + " >log\n")
+}
+
+func startPostgres(create string) (*Postgres, error) {
+	s, err := newServer(postgresProgram)
+	if err != nil {
+		return nil, err
+	}
+	p := &Postgres{s}
+	// A killed server's lock file may name a process that has yet to be reaped.
+	s.start = fmt.Sprintf(`rm -f data/postmaster.pid; pg_ctl start -D data -l log -o "-p %d -c listen_addresses=127.0.0.1 `+
+		`-c unix_socket_directories= -c external_pid_file=$PWD/pid -c fsync=off -c max_connections=300 `+
+		`-c max_prepared_transactions=10 -c max_locks_per_transaction=256 -c timezone=UTC"`, s.port)
+	s.ready = func(ctx context.Context) error { return p.exec(ctx, "postgres", "SELECT") }
+	if err := s.do(create); err != nil {
+		return nil, err
+	}
+	return p, s.Start()
+}
+
+// Stop shuts the server down, telling its clients.
+func (p *Postgres) Stop() error { return p.do("pg_ctl stop -D data -m fast") }
+
+// Kill ends the server as a crash would.
+func (p *Postgres) Kill() error { return p.do("signal CONT pid; pg_ctl stop -D data -m immediate") }
+
+// Close ends the server and removes its files.
+func (p *Postgres) Close() error {
+	_ = p.Kill() // it may be stopped already
+	return p.server.Close()
+}
+
+// DSN returns the URL of a database at addr, for a role with Password.
+// Further parameters can be appended after an ampersand.
+func DSN(addr, user, database string) string {
+	u := url.URL{Scheme: "postgres", User: url.UserPassword(user, Password), Host: addr, Path: database, RawQuery: "sslmode=disable"}
+	return u.String()
+}
+
+// AdminDSN returns the superuser's URL of a database.
+func (p *Postgres) AdminDSN(database string) string { return DSN(p.Addr(), "postgres", database) }
+
+func (p *Postgres) exec(ctx context.Context, database string, statements ...string) error {
+	conn, err := pgconn.Connect(ctx, p.AdminDSN(database))
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close(ctx) }()
+	for _, sql := range statements {
+		if err := conn.Exec(ctx, sql).Close(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// NewDatabase makes a database and an ordinary role that owns it, both called
+// name, which must need no quoting.
+func (p *Postgres) NewDatabase(name string) error {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	return p.exec(ctx, "postgres",
+		fmt.Sprintf("CREATE ROLE %s LOGIN PASSWORD '%s'", name, Password),
+		fmt.Sprintf("CREATE DATABASE %[1]s OWNER %[1]s", name))
+}
+
+// DropDatabase drops a database, whoever is connected to it.
+func (p *Postgres) DropDatabase(name string) error {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	return p.exec(ctx, "postgres", "DROP DATABASE "+name+" WITH (FORCE)")
+}
+
+// Psql runs the real psql with args, and returns its output.
+func (p *Postgres) Psql(dsn string, args ...string) (string, error) {
+	return p.sh("psql -X -v ON_ERROR_STOP=1 " + quote(append([]string{dsn}, args...)...))
+}
+
+// PgBouncer is a pooler in transaction mode.
+type PgBouncer struct{ *server }
+
+// StartPgBouncer starts a pooler that lets user reach any database of p over
+// poolSize server connections.
+func (p *Postgres) StartPgBouncer(user string, poolSize int) (*PgBouncer, error) {
+	s, err := newServer(pgBouncerProgram)
+	if err != nil {
+		return nil, err
+	}
+	s.start = writeFile("users", fmt.Sprintf("%q %q\n", user, Password)) + writeFile("config", fmt.Sprintf(`
+[databases]
+* = host=127.0.0.1 port=%d
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %d
+unix_socket_dir =
+auth_type = scram-sha-256
+auth_file = users
+pool_mode = transaction
+default_pool_size = %d
+logfile = log
+pidfile = pid
+`, p.port, s.port, poolSize)) + "pgbouncer -d -q config"
+	s.ready = func(ctx context.Context) error {
+		conn, err := pgconn.Connect(ctx, DSN(s.Addr(), user, "postgres"))
+		if err != nil {
+			return err
+		}
+		return conn.Close(ctx)
+	}
+	return &PgBouncer{s}, s.Start()
+}
