@@ -147,7 +147,7 @@ func closest(text string, choices []string) (best string, edits int) {
 	text = strings.ToLower(text[:min(len(text), maxQuoted)])
 	edits = math.MaxInt
 	for _, choice := range choices {
-		if d := distance(text, choice); d < edits {
+		if d := distance(text, choice); d < edits || d == edits && strings.HasPrefix(choice, text) {
 			best, edits = choice, d
 		}
 	}

@@ -1,0 +1,92 @@
+package redisstore
+
+import (
+	"encoding/hex"
+	"fmt"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachedpgx/cachedpgx/cache"
+	"github.com/cachedpgx/cachedpgx/internal/pack"
+)
+
+// goldenMessage is format 1. It must stay readable in every release.
+const goldenMessage = "01c4046e6f6465c3c292c40e743a7075626c69632e6974656d73c4017791c4016591c4017291c401ffaf8072bc"
+
+var sampleMessage = cache.Invalidation{
+	All: true, Tags: []string{"t:public.items", "w"}, Expired: []string{"e"}, Removed: []string{"r"}, Refreshed: []string{"\xff"},
+}
+
+func TestMessageFormat(t *testing.T) {
+	if got := hex.EncodeToString(encodeMessage("node", sampleMessage)); got != goldenMessage {
+		t.Errorf("the encoding has changed to %s", got)
+	}
+	data, _ := hex.DecodeString(goldenMessage)
+	if origin, got, err := decodeMessage(data); err != nil || origin != "node" || !reflect.DeepEqual(got, sampleMessage) {
+		t.Errorf("decoded %q, %+v, %v", origin, got, err)
+	}
+}
+
+// Releases hear each other only while they agree on these.
+func TestKeyLayout(t *testing.T) {
+	n := newNames("app", "chan", "my {db}", 2)
+	got := strings.Join(n.appendTags([]string{n.entry("k"), n.lock("k"), n.sequence, n.purged, n.purge, n.all, n.channel}, []string{"t"}), "\n")
+	const want = `app:1:e:9xEz1H4J_FLbSYCxxl7q_5yQ8V4pmt6e
+app:1:l:9xEz1H4J_FLbSYCxxl7q_5yQ8V4pmt6e
+app:1:{2:my+%7Bdb%7D}:seq
+app:1:{2:my+%7Bdb%7D}:purged
+app:1:{2:my+%7Bdb%7D}:purge
+app:1:{2:my+%7Bdb%7D}:all
+chan:1:{2:my+%7Bdb%7D}
+app:1:{2:my+%7Bdb%7D}:t:47mKTaMaEn1L3m5D`
+	if got != want {
+		t.Errorf("the layout has changed to\n%s", got)
+	}
+}
+
+func TestURLForms(t *testing.T) {
+	for url, want := range map[string]string{
+		"redis://u:p%40@127.0.0.1:1/2":                              "single 127.0.0.1:1 u p@ 2 false",
+		"REDISS://127.0.0.1":                                        "single 127.0.0.1:6379   0 true",
+		"unix:///tmp/none.sock?db=3":                                "single /tmp/none.sock   3 false",
+		"redis+cluster://u:p@127.0.0.1:1,127.0.0.2:2":               "cluster [127.0.0.1:1 127.0.0.2:2] u p",
+		"redis://127.0.0.1:1?addr=127.0.0.2:2":                      "cluster [127.0.0.1:1 127.0.0.2:2]  ",
+		"redis+sentinel://u:p@127.0.0.1:1,127.0.0.2:2/main/4":       "single FailoverClient u p 4 false",
+		"rediss://:p@127.0.0.1:1?master_name=m&sentinel_password=s": "single FailoverClient  p 0 true",
+	} {
+		client, err := newClient(url)
+		if err != nil {
+			t.Errorf("%s: %v", url, err)
+			continue
+		}
+		var got string
+		switch c := client.(type) {
+		case *redis.Client:
+			o := c.Options()
+			got = fmt.Sprint("single ", o.Addr, " ", o.Username, " ", o.Password, " ", o.DB, " ", o.TLSConfig != nil)
+		case *redis.ClusterClient:
+			got = fmt.Sprint("cluster ", c.Options().Addrs, " ", c.Options().Username, " ", c.Options().Password)
+		}
+		if err := client.Close(); err != nil || got != want {
+			t.Errorf("%s gave %q, %v", url, got, err)
+		}
+	}
+}
+
+func FuzzMessage(f *testing.F) {
+	sealed := encodeMessage("node", sampleMessage)
+	f.Add(sealed[:len(sealed)-4])
+	f.Add([]byte("\x01\xa0\xc2\xc2\xdd\xff\xff\xff\xff"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		origin, inv, err := decodeMessage(pack.Seal(messageSeal, append([]byte{}, data...)))
+		if err != nil {
+			return
+		}
+		if _, again, err := decodeMessage(encodeMessage(origin, inv)); err != nil || !reflect.DeepEqual(again, inv) {
+			t.Errorf("%+v came back as %+v, %v", inv, again, err)
+		}
+	})
+}

@@ -1,0 +1,97 @@
+package result
+
+import (
+	"database/sql/driver"
+	"encoding/hex"
+	"errors"
+	"io"
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
+)
+
+// golden is format 1. It must stay readable in every release.
+const golden = "01059495c4026964c404696e743215ff0195c4046e616d65c40776617263686172cd04130e0095c40464617461c405627974656111ff0195c403646179c40464617465cd043aff010292c40e0300070474656102ff0500000001c40400010100"
+
+func sample(t testing.TB) *Result {
+	t.Helper()
+	m := pgtype.NewMap()
+	b := newBuilder(m, describe(m, []pgconn.FieldDescription{
+		{Name: "id", DataTypeOID: pgtype.Int2OID, TypeModifier: -1, Format: 1},
+		{Name: "name", DataTypeOID: pgtype.VarcharOID, TypeModifier: 14},
+		{Name: "data", DataTypeOID: pgtype.ByteaOID, TypeModifier: -1, Format: 1},
+		{Name: "day", DataTypeOID: pgtype.DateOID, TypeModifier: -1, Format: 1},
+	}))
+	if err := errors.Join(b.addPage([]byte("\x03\x00\x07\x04tea\x02\xff\x05\x00\x00\x00\x01")), b.addPage([]byte("\x00\x01\x01\x00"))); err != nil {
+		t.Fatal(err)
+	}
+	b.Traits = 5
+	return b.Result
+}
+
+func readAll(t *testing.T, r *Result) (all [][]driver.Value) {
+	t.Helper()
+	var rows Rows
+	rows.Open(r, nil, new(Types))
+	for {
+		row := make([]driver.Value, len(rows.Columns()))
+		if err := rows.Next(row); errors.Is(err, io.EOF) {
+			return all
+		} else if err != nil {
+			t.Fatal(err)
+		}
+		all = append(all, row)
+	}
+}
+
+func TestStoredFormat(t *testing.T) {
+	codec := Codec{new(Types)}
+	if data, _ := codec.Encode(sample(t)); hex.EncodeToString(data) != golden {
+		t.Errorf("the encoding has changed to %x", data)
+	}
+	data, _ := hex.DecodeString(golden)
+	r, err := codec.Decode(data)
+	if err != nil {
+		t.Fatal(err)
+	}
+	want := [][]driver.Value{{int64(7), "tea", []byte{0xff}, time.Date(2000, 1, 2, 0, 0, 0, 0, time.UTC)}, {nil, "", []byte{}, nil}}
+	if got := readAll(t, r); !reflect.DeepEqual(got, want) || r.Traits != 5 || !reflect.DeepEqual(r.columns, sample(t).columns) {
+		t.Errorf("got %#v of %+v", got, r)
+	}
+	for end := range data {
+		if _, err := codec.Decode(data[:end]); err == nil {
+			t.Errorf("%d bytes of %d pass", end, len(data))
+		}
+	}
+}
+
+func TestCallersShareNothing(t *testing.T) {
+	r := sample(t)
+	var rows Rows
+	rows.Open(r, nil, nil)
+	first, second := rows.Columns(), rows.Columns()
+	_ = append(first, "more")
+	first[0] = "changed"
+	readAll(t, r)[0][2].([]byte)[0] = 0
+	if second[0] != "id" || rows.Columns()[0] != "id" || readAll(t, r)[0][2].([]byte)[0] != 0xff {
+		t.Error("one caller has changed what another gets")
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	codec := Codec{new(Types)}
+	data, _ := codec.Encode(sample(f))
+	f.Add(data)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		r, err := codec.Decode(data)
+		if err != nil || len(r.columns) == 0 {
+			return
+		}
+		if len(readAll(t, r)) != r.Len() || r.Size() > 1024+128*len(data) {
+			t.Errorf("%d bytes gave %d rows of %d bytes", len(data), r.Len(), r.Size())
+		}
+	})
+}
