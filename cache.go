@@ -49,12 +49,7 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 	var changes tags.Changes
 	var unknown error
 	for _, name := range names {
-		table, ok := statement.ParseName(name)
-		if !ok {
-			unknown = fmt.Errorf("cachedpgx: %s is not the name of a table (quote an odd one as in SQL)", spell.Quote(name))
-			continue
-		}
-		st := statement.Replacing(table)
+		st := statement.Replacing(statement.ParseName(name))
 		plan := c.connector.planOrAssume(ctx, st, session.Path{})
 		if plan.Missing {
 			unknown = fmt.Errorf("cachedpgx: there is no table %s", spell.Quote(name))

@@ -74,6 +74,14 @@ type Config struct {
 	// Redis describes the shared level, if there is one.
 	Redis RedisConfig
 
+	// Watch makes the handle listen for other programs' writes, which the
+	// triggers of "cachedpgx watch install" announce.
+	Watch bool
+
+	// WatchDSN is where to listen, if not at ConnConfig: past a pooler in
+	// transaction mode, or at the primary of a replica.
+	WatchDSN string
+
 	// FailSafeOn reports whether fail-safe covers a load's error. By default it
 	// covers all but those of authentication and permission.
 	FailSafeOn func(error) bool

@@ -38,6 +38,7 @@ type Connector struct {
 	loader  *loader.Loader
 	catalog *catalog.Catalog
 	queries *queryMemo
+	watcher *watcher // nil unless it watches
 
 	plainRead, plainOther *policy // for calls with no options of their own
 
@@ -118,7 +119,7 @@ func (c *Connector) start() (err error) {
 	}
 	c.closers = append(c.closers, c.results.Close)
 	c.onClose(func() { c.doubts.stop(c) })
-	return nil
+	return c.startWatch(source)
 }
 
 func (c *Connector) startRedis() (cache.L2Config, error) {

@@ -108,6 +108,10 @@ func (j *loadJob) execute(ctx context.Context, l *cache.Load[*result.Result]) (*
 		l.Expect(j.depends.Tags...)
 	}
 
+	if c.watcher != nil && j.track {
+		c.watcher.reportUnwatched(plan)
+	}
+
 	j.load.ReadsSettings = j.traits&onSettings != 0
 	out, err := c.loader.Load(ctx, &j.load)
 	switch {

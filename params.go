@@ -55,6 +55,7 @@ var handleParams = map[string]func(c *Config, value string) error{
 	"cache_load_timeout": func(c *Config, v string) error { return setDuration(&c.LoadTimeout, v) },
 	"cache_max_lag":      func(c *Config, v string) error { return setDuration(&c.MaxLag, v) },
 	"cache_name":         func(c *Config, v string) error { c.Name = v; return nil },
+	"cache_watch":        setWatch,
 	"cache_redis":        func(c *Config, v string) error { c.Redis.URL = v; return nil },
 }
 
@@ -96,6 +97,15 @@ func setMode(c *Config, value string) error {
 		return spell.NotOneOf(value, modeNames)
 	}
 	c.Mode = Mode(i)
+	return nil
+}
+
+func setWatch(c *Config, value string) error {
+	choices := []string{"on", "off"}
+	if !slices.Contains(choices, spell.Switch(value)) {
+		return spell.NotOneOf(value, choices)
+	}
+	c.Watch = spell.Switch(value) == "on"
 	return nil
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/cachedpgx/cachedpgx/cache"
+	"github.com/cachedpgx/cachedpgx/internal/redisurl"
 )
 
 // Config says where a Store keeps its data. Stores with the same Name and
@@ -74,7 +75,7 @@ func New(config Config) (*Store, error) {
 	s := &Store{client: config.Client, maxValue: cmp.Or(config.MaxValue, 64<<20), origin: rand.Text()}
 	if s.client == nil {
 		var err error
-		if s.client, err = newClient(config.URL); err != nil {
+		if s.client, err = redisurl.NewClient(config.URL); err != nil {
 			return nil, err
 		}
 		s.owned = true

@@ -38,7 +38,9 @@ type Table struct {
 	// Via leads from the statement to the relation: views, triggers,
 	// functions, foreign keys. It is empty if the statement names it.
 	Via []string
-	// Stored is set for a table or partition, as opposed to a view.
+	// Family is its name for invalidation.
+	Family string
+	// Stored is set for a user's table or partition, as opposed to a view.
 	Stored bool
 	// Triggers holds the names of its triggers.
 	Triggers []string

@@ -158,7 +158,7 @@ func (w *walker) enter(id oid, ops statement.Ops, columns []string, at place) *r
 	}
 	if listing := (visit{id: id, ops: min(ops, 1)}); !w.listed[listing] {
 		w.listed[listing] = true
-		t := Table{Schema: r.Schema, Name: r.Name, Via: at.via, Stored: r.Kind == "r" || r.Kind == "p"}
+		t := Table{Schema: r.Schema, Name: r.Name, Via: at.via, Family: r.family(), Stored: !r.system() && (r.Kind == "r" || r.Kind == "p")}
 		for _, trigger := range r.Triggers {
 			t.Triggers = append(t.Triggers, trigger.Name)
 		}

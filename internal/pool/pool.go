@@ -41,6 +41,21 @@ func (s Source) Connect(ctx context.Context) (*pgx.Conn, error) {
 	return conn, err
 }
 
+// Tracked returns a source whose connections are part of sockets.
+func (s Source) Tracked(sockets *Sockets) Source {
+	before := s.BeforeConnect
+	s.BeforeConnect = func(ctx context.Context, config *pgx.ConnConfig) error {
+		if before != nil {
+			if err := before(ctx, config); err != nil {
+				return err
+			}
+		}
+		sockets.track(&config.Config)
+		return nil
+	}
+	return s
+}
+
 // Pool is a bounded set of connections that are opened when needed. It is safe
 // for concurrent use.
 type Pool struct {
@@ -65,16 +80,7 @@ func New(source Source, size int) (*Pool, error) {
 	if config.ConnConfig.ConnectTimeout == 0 {
 		config.ConnConfig.ConnectTimeout = dialTimeout
 	}
-	config.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error {
-		if source.BeforeConnect != nil {
-			if err := source.BeforeConnect(ctx, c); err != nil {
-				return err
-			}
-		}
-		p.sockets.Track(&c.Config)
-		return nil
-	}
-	config.AfterConnect = source.AfterConnect
+	config.BeforeConnect, config.AfterConnect = source.Tracked(p.sockets).BeforeConnect, source.AfterConnect
 	config.MaxConns = int32(min(size, 1<<20))
 	config.MaxConnIdleTime, config.MaxConnLifetimeJitter = idleTime, idleTime
 	// Use retries on a dead connection, which costs less than pinging every live one.

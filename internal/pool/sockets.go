@@ -35,8 +35,8 @@ func (s *socket) Close() error {
 	return s.Conn.Close()
 }
 
-// Track makes the connections that config dials part of the set.
-func (s *Sockets) Track(config *pgconn.Config) {
+// track makes the connections that config dials part of the set.
+func (s *Sockets) track(config *pgconn.Config) {
 	dial := config.DialFunc
 	config.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := dial(ctx, network, address)

@@ -263,14 +263,16 @@ func (r *Refs) truncate(ts lex.Tokens) {
 	}
 }
 
-// ParseName reads the name of a relation as it is written in SQL.
-func ParseName(text string) (Name, bool) {
+// ParseName reads the name of a relation as it is written in SQL. Any other
+// text is taken as a name that lacks only its quotes.
+func ParseName(text string) Name {
 	script := lex.Scan(text)
-	if script.Irregular || script.Escaped || len(script.Comments) > 0 || !script.Tokens.At(0).IsName() {
-		return Name{}, false
+	if !script.Irregular && !script.Escaped && len(script.Comments) == 0 && script.Tokens.At(0).IsName() {
+		if name, end := nameAt(script.Tokens, 0); end == len(script.Tokens) {
+			return name
+		}
 	}
-	name, end := nameAt(script.Tokens, 0)
-	return name, end == len(script.Tokens)
+	return Name{Name: text}
 }
 
 // Replacing stands for a change to the rows of a relation that has been made

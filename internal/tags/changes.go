@@ -41,7 +41,7 @@ func (c *Changes) AddStatement(st *statement.Statement, plan *catalog.Plan, args
 	}
 	for _, family := range plan.WriteFamilies {
 		if plan.Key == nil || family != plan.Key.Family || !c.addKeyed(st, plan.Key, args) {
-			c.AddTable(family)
+			c.addTable(family)
 		}
 	}
 }
@@ -71,7 +71,7 @@ func (c *Changes) addKeyed(st *statement.Statement, key *catalog.Key, args []dri
 	for i, key := range keys {
 		slots[i] = slotOf(key)
 	}
-	c.AddRows(key.Family, slots)
+	c.addRows(key.Family, slots)
 	return true
 }
 
@@ -80,15 +80,27 @@ func isKey(columns []string, key *catalog.Key) bool {
 		!slices.ContainsFunc(key.Columns, func(c catalog.KeyColumn) bool { return !slices.Contains(columns, c.Name) })
 }
 
-// AddTable adds a change to any rows of a table.
-func (c *Changes) AddTable(family string) {
+// addTable adds a change to any rows of a table.
+func (c *Changes) addTable(family string) {
 	t := c.table(family)
 	c.count -= len(t.slots)
 	*t = tableChange{bulk: true}
 }
 
-// AddRows adds a change to some rows of a table.
-func (c *Changes) AddRows(family string, slots []Slot) {
+// AddAnnounced adds a change that a watch trigger has announced, for which plan
+// is that of statement.Replacing. slots count only if they were made of the key
+// that the plan knows.
+func (c *Changes) AddAnnounced(st *statement.Statement, plan *catalog.Plan, columns []string, slots []Slot) {
+	sameName := func(name string, column catalog.KeyColumn) bool { return name == column.Name }
+	if plan.Key != nil && len(slots) > 0 && slices.EqualFunc(columns, plan.Key.Columns, sameName) {
+		c.addRows(plan.Key.Family, slots)
+	} else {
+		c.AddStatement(st, plan, nil)
+	}
+}
+
+// addRows adds a change to some rows of a table.
+func (c *Changes) addRows(family string, slots []Slot) {
 	t := c.table(family)
 	if t.bulk {
 		return
@@ -101,7 +113,7 @@ func (c *Changes) AddRows(family string, slots []Slot) {
 		t.slots[slot] = struct{}{}
 	}
 	if c.count += len(t.slots); len(t.slots) > maxRowsPerTable || c.count > maxTags {
-		c.AddTable(family)
+		c.addTable(family)
 	}
 }
 
@@ -126,10 +138,10 @@ func (c *Changes) Add(other *Changes) {
 	c.AddUser(slices.Collect(maps.Keys(other.user)))
 	for family, t := range other.tables {
 		if t.bulk {
-			c.AddTable(family)
+			c.addTable(family)
 			continue
 		}
-		c.AddRows(family, slices.Collect(maps.Keys(t.slots)))
+		c.addRows(family, slices.Collect(maps.Keys(t.slots)))
 		mine := c.table(family)
 		mine.newRows = mine.newRows || t.newRows
 	}

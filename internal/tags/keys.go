@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/cachedpgx/cachedpgx/internal/argtext"
 	"github.com/cachedpgx/cachedpgx/internal/catalog"
@@ -46,8 +47,9 @@ func canonical(value argtext.Scalar, t catalog.KeyType) (string, bool) {
 		}
 		return hex[:8] + "-" + hex[8:12] + "-" + hex[12:16] + "-" + hex[16:20] + "-" + hex[20:], true
 	case t == catalog.Text && isString:
-		// A varchar column drops trailing spaces that do not fit.
-		return strings.TrimRight(value.Text, " "), true
+		// A varchar column drops trailing spaces that do not fit. The watch
+		// triggers hash UTF-8, whatever the client's encoding is.
+		return strings.TrimRight(value.Text, " "), utf8.ValidString(value.Text)
 	}
 	return "", false
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log"
 	"os"
 	"os/exec"
 	"time"
@@ -37,6 +38,7 @@ func newContainer(p program) (*container, error) {
 	defer cancel()
 	c, err := testcontainers.Run(ctx, cmp.Or(os.Getenv(p.variable), image),
 		testcontainers.WithEntrypoint("sleep"),
+		testcontainers.WithLogger(log.New(io.Discard, "", 0)),
 		testcontainers.WithCmd("86400"),
 		testcontainers.WithConfigModifier(func(config *dockercontainer.Config) { config.User = p.user }),
 		testcontainers.WithHostConfigModifier(func(config *dockercontainer.HostConfig) {

@@ -17,7 +17,8 @@ type Postgres struct{ *server }
 // StartPostgres starts an empty server.
 func StartPostgres() (*Postgres, error) {
 	return startPostgres(writeFile("password", Password) +
-		"initdb -D data -U postgres --pwfile password -A scram-sha-256 -E UTF8 --no-locale --no-sync >log\n")
+		"initdb -D data -U postgres --pwfile password -A scram-sha-256 -E UTF8 --no-locale --no-sync >log\n" +
+		"echo fsync=off >>data/postgresql.conf")
 }
 
 // StartReplica starts a server that streams from p.
@@ -33,7 +34,7 @@ func startPostgres(create string) (*Postgres, error) {
 	p := &Postgres{s}
 	// A killed server's lock file may name a process that has yet to be reaped.
 	s.start = fmt.Sprintf(`rm -f data/postmaster.pid; pg_ctl start -D data -l log -o "-p %d -c listen_addresses=127.0.0.1 `+
-		`-c unix_socket_directories= -c external_pid_file=$PWD/pid -c fsync=off -c max_connections=300 `+
+		`-c unix_socket_directories= -c external_pid_file=$PWD/pid -c max_connections=300 `+
 		`-c max_prepared_transactions=10 -c max_locks_per_transaction=256 -c timezone=UTC"`, s.port)
 	s.ready = func(ctx context.Context) error { return p.exec(ctx, "postgres", "SELECT") }
 	if err := s.do(create); err != nil {

@@ -1,4 +1,6 @@
-package redisstore
+// Package redisurl makes a Redis client of a URL, for a single server, Sentinel
+// or Cluster. docs/redis.md lists the forms.
+package redisurl
 
 import (
 	"errors"
@@ -10,10 +12,10 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-// newClient returns a client that gives up when it is told to: the cache has
+// NewClient returns a client that gives up when it is told to: the cache has
 // its own timeouts, breakers and retries. Its errors never show the URL, which
 // may hold a password.
-func newClient(rawURL string) (redis.UniversalClient, error) {
+func NewClient(rawURL string) (redis.UniversalClient, error) {
 	u, topology, err := splitURL(rawURL)
 	if err != nil {
 		return nil, err

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/cachedpgx/cachedpgx"
+	"github.com/cachedpgx/cachedpgx/internal/pool"
+	"github.com/cachedpgx/cachedpgx/internal/watch"
+)
+
+// checkTimeout keeps a silent server from using up the time of the other checks.
+const checkTimeout = 15 * time.Second
+
+const serverFacts = `
+SELECT current_setting('server_version'), current_setting('server_version_num')::int, pg_is_in_recovery(), pg_backend_pid(),
+       least(current_setting('max_connections')::int - (SELECT count(*) FROM pg_stat_activity WHERE datname IS NOT NULL),
+             (SELECT nullif(rolconnlimit, -1) FROM pg_roles WHERE rolname = session_user))`
+
+func (d *diagnosis) checkPostgres(ctx context.Context, config *cachedpgx.Config) {
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	var version string
+	var number, room int
+	var standby bool
+	var pid uint32
+	conn, err := pgx.ConnectConfig(ctx, config.ConnConfig)
+	if err == nil {
+		defer func() { _ = conn.Close(ctx) }() // it has only read
+		err = conn.QueryRow(ctx, serverFacts, pgx.QueryExecModeExec).Scan(&version, &number, &standby, &pid, &room)
+	}
+	if err != nil {
+		d.fail("PostgreSQL: "+err.Error(), "Check the host, port, user and password in the DSN.")
+		return
+	}
+	if number < 14_00_00 {
+		d.fail("PostgreSQL "+version+" is too old", "Use version 14 or later.")
+		return
+	}
+	d.ok("PostgreSQL " + version)
+
+	if err := withCache(*config, func(c *cachedpgx.Cache) error {
+		_, err := c.Explain(ctx, "SELECT count(*) FROM pg_catalog.pg_class")
+		return err
+	}); err != nil {
+		d.fail(err.Error(), "Let the role read pg_catalog. Until then nothing is cached.")
+	}
+	if needed := cmp.Or(config.Loaders, 10) + 1; room <= needed {
+		d.warn(fmt.Sprintf("there is room for %d connections, and each handle takes up to %d besides its pool", room, needed),
+			"Lower cache_loaders, or raise the limit on connections.")
+	}
+	if standby {
+		d.warn("this is a replica, so results are fresh for cache_max_lag at most", "Set cache_max_lag to the staleness that you can accept.")
+	}
+	if pid != conn.PgConn().PID() && config.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
+		d.warn("there is a pooler in between, and pgx prepares statements",
+			"Unless it supports prepared statements, add default_query_exec_mode=cache_describe.")
+	}
+	d.checkWatch(ctx, config, conn)
+}
+
+func (d *diagnosis) checkWatch(ctx context.Context, config *cachedpgx.Config, conn *pgx.Conn) {
+	status, err := watch.ReadStatus(ctx, conn.PgConn())
+	switch {
+	case err != nil:
+		d.fail("watch: "+err.Error(), "Let the role read pg_catalog.")
+		return
+	case !config.Watch && len(status.Watched) > 0:
+		d.warn("tables are watched, and this DSN does not listen", `Add cache_watch=on, or run "cachedpgx watch remove".`)
+		return
+	case !config.Watch:
+		d.ok("no watch: other programs' writes show when results expire")
+		return
+	case len(status.Watched) == 0:
+		d.fail("cache_watch is on, and no table is watched", `Run "cachedpgx watch install --all".`)
+	case len(status.Unwatched) > 0:
+		shown := status.Unwatched[:min(len(status.Unwatched), 5)]
+		d.warn(fmt.Sprintf("tables not watched (%d): %s", len(status.Unwatched), strings.Join(shown, ", ")),
+			`If cached reads use them, run "cachedpgx watch install --all".`)
+	}
+	if len(status.Watched) > 0 && !status.DDL {
+		d.warn("other programs' DDL is not followed", `Run "cachedpgx watch install" as a superuser, or "cachedpgx invalidate --all" after migrations.`)
+	}
+	listener, err := watch.Open(ctx, pool.Source{Config: config.ConnConfig})
+	if err != nil {
+		d.fail("watch: "+err.Error(), "Listen at the primary itself, with Config.WatchDSN if need be.")
+		return
+	}
+	listener.Close()
+	d.ok(fmt.Sprintf("watch: notifications arrive; %d tables are watched", len(status.Watched)))
+}

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/cachedpgx/cachedpgx"
+)
+
+// maxSQL bounds what is read from standard input.
+const maxSQL = 16 << 20
+
+func explain(ctx context.Context, in *invocation) (report, error) {
+	if len(in.args) != 1 {
+		return nil, mistake("give the statement as one argument, in quotes")
+	}
+	sql := in.args[0]
+	if sql == "-" {
+		data, err := io.ReadAll(io.LimitReader(in.stdin, maxSQL+1))
+		if err != nil {
+			return nil, err
+		}
+		if sql = strings.TrimPrefix(string(data), "\ufeff"); len(data) > maxSQL || strings.Contains(sql, "\x00") {
+			return nil, fmt.Errorf("the statement must be UTF-8 text of at most %d MiB", maxSQL>>20)
+		}
+	}
+	config, err := in.config()
+	if err != nil {
+		return nil, err
+	}
+	var e *cachedpgx.Explanation
+	if err := withCache(*config, func(c *cachedpgx.Cache) (err error) {
+		e, err = c.Explain(ctx, sql)
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	r := explanation{
+		Normalized: e.Normalized, Options: e.Options.String(), Cached: e.Bypass == cachedpgx.NotBypassed, ByKey: e.ByKey,
+		Reads: relations(e.Reads), Writes: relations(e.Writes), ReadsAnything: e.ReadsAnything, WritesAnything: e.WritesAnything,
+		Notes: append([]string{}, e.Notes...),
+	}
+	if !r.Cached {
+		r.Reason, r.Why = e.Bypass.String(), e.Bypass.Explanation()
+	}
+	return r, nil
+}
+
+type explanation struct {
+	Normalized     string     `json:"normalized"`
+	Options        string     `json:"options"`
+	Cached         bool       `json:"cached"`
+	Reason         string     `json:"reason,omitempty"`
+	Why            string     `json:"why,omitempty"`
+	ByKey          bool       `json:"by_key"`
+	Reads          []relation `json:"reads"`
+	Writes         []relation `json:"writes"`
+	ReadsAnything  bool       `json:"reads_anything"`
+	WritesAnything bool       `json:"writes_anything"`
+	Notes          []string   `json:"notes"`
+}
+
+type relation struct {
+	Schema string   `json:"schema"`
+	Name   string   `json:"name"`
+	Via    []string `json:"via"`
+}
+
+func relations(list []cachedpgx.Relation) []relation {
+	converted := []relation{}
+	for _, r := range list {
+		converted = append(converted, relation{r.Schema, r.Name, append([]string{}, r.Via...)})
+	}
+	return converted
+}
+
+func (e explanation) writeText(w io.Writer) {
+	field := func(title string, lines ...string) {
+		for _, line := range lines {
+			printf(w, "%-13s%s\n", title, line)
+			title = ""
+		}
+	}
+	tables := func(list []relation) (lines []string) {
+		for _, r := range list {
+			line := r.Schema + "." + r.Name
+			if len(r.Via) > 0 {
+				line += ", through " + strings.Join(r.Via, " > ")
+			} else if e.ByKey {
+				line += ", only the rows named by key"
+			}
+			lines = append(lines, line)
+		}
+		return lines
+	}
+	field("Statement:", e.Normalized)
+	field("Options:", e.Options)
+	if e.Cached {
+		field("Cached:", "yes")
+	} else {
+		field("Cached:", "no: "+e.Why)
+	}
+	switch {
+	case e.WritesAnything:
+		field("Invalidates:", "everything")
+	case len(e.Writes) > 0:
+		field("Invalidates:", tables(e.Writes)...)
+	case e.ReadsAnything:
+		field("Depends on:", "any write")
+	default:
+		field("Depends on:", tables(e.Reads)...)
+	}
+	field("Because of:", e.Notes...)
+}

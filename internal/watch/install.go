@@ -1,0 +1,128 @@
+// Package watch hears of other programs' writes: it holds the triggers that
+// announce them, and the listener. The triggers and their notifications are a
+// stored format, described in docs/formats.md.
+package watch
+
+import (
+	_ "embed" // for the SQL
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/cachedpgx/cachedpgx/internal/statement"
+)
+
+var (
+	//go:embed functions.sql
+	functionsSQL string
+	//go:embed ddl.sql
+	ddlSQL string
+)
+
+// TriggerNames lists the triggers that a watched table has.
+var TriggerNames = []string{"cachedpgx_watch_insert", "cachedpgx_watch_update", "cachedpgx_watch_delete", "cachedpgx_watch_truncate"}
+
+// userTables selects the oids of the tables that "all" means.
+const userTables = `SELECT c.oid FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+  WHERE c.relkind IN ('r', 'p') AND c.relpersistence <> 't' AND c.oid >= 16384 AND n.nspname <> 'information_schema'
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_depend
+                    WHERE classid = 'pg_catalog.pg_class'::regclass AND objid = c.oid AND deptype = 'e')`
+
+const isSuperuser = `pg_catalog.current_setting('is_superuser') = 'on'`
+
+// InstallSQL returns the script that watches tables, or all that its runner
+// owns if tables is empty. It is safe to repeat, and does what the runner's
+// rights allow: following DDL takes a superuser.
+func InstallSQL(tables []statement.Name) string {
+	var out strings.Builder
+	fmt.Fprintf(&out, `DO $install$ BEGIN
+IF pg_catalog.to_regprocedure('cachedpgx.watch_table_v1(regclass)') IS NULL OR %[1]s THEN
+%[2]s
+END IF;
+IF %[1]s THEN
+%[3]s
+-- An event trigger runs in everybody's DDL, so only a superuser may own what it calls.
+ALTER SCHEMA cachedpgx OWNER TO CURRENT_USER;
+ALTER FUNCTION cachedpgx.watch_v1 OWNER TO CURRENT_USER;
+ALTER FUNCTION cachedpgx.watch_family_v1 OWNER TO CURRENT_USER;
+ALTER FUNCTION cachedpgx.watch_table_v1 OWNER TO CURRENT_USER;
+ALTER FUNCTION cachedpgx.watch_ddl_v1 OWNER TO CURRENT_USER;
+DROP EVENT TRIGGER IF EXISTS cachedpgx_watch_ddl;
+`, isSuperuser, functionsSQL, ddlSQL)
+
+	// The event trigger's name says whether new tables are watched.
+	const create = "CREATE EVENT TRIGGER %s ON ddl_command_end EXECUTE FUNCTION cachedpgx.watch_ddl_v1();\n"
+	if len(tables) == 0 {
+		fmt.Fprintf(&out, "DROP EVENT TRIGGER IF EXISTS cachedpgx_watch_all;\n"+create, "cachedpgx_watch_all")
+	} else {
+		fmt.Fprintf(&out, "IF NOT EXISTS (SELECT FROM pg_catalog.pg_event_trigger WHERE evtname = 'cachedpgx_watch_all') THEN\n"+
+			create+"END IF;\n", "cachedpgx_watch_ddl")
+	}
+	out.WriteString("END IF;\nEND $install$;\n\n")
+
+	if len(tables) == 0 {
+		fmt.Fprintf(&out, "SELECT cachedpgx.watch_table_v1(oid) FROM (\n  %s\n    AND NOT c.relispartition AND pg_catalog.pg_has_role(c.relowner, 'USAGE')) tables;\n", userTables)
+	}
+	for _, table := range tables {
+		fmt.Fprintf(&out, "SELECT cachedpgx.watch_table_v1(%s);\n", regclass(table))
+	}
+	return out.String() + announce
+}
+
+// announce makes listeners forget what they loaded while nothing was watched.
+const announce = `SELECT pg_catalog.pg_notify('` + Channel + `', '{"v":1,"ddl":true}');` + "\n"
+
+// RemoveSQL returns the script that stops watching tables. If there are none
+// it removes everything, as far as its runner owns it. It is safe to repeat.
+func RemoveSQL(tables []statement.Name) string {
+	const head = `DO $remove$ DECLARE t record; BEGIN
+IF pg_catalog.to_regnamespace('cachedpgx') IS NULL THEN
+  RETURN;
+END IF;
+`
+	const dropTriggers = `FOR t IN SELECT tgname, tgrelid::regclass AS id FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_class c ON c.oid = tgrelid
+         WHERE tgfoid = pg_catalog.to_regproc('cachedpgx.watch_v1') AND %s
+LOOP
+  EXECUTE pg_catalog.format('DROP TRIGGER %%I ON %%s', t.tgname, t.id);
+END LOOP;
+`
+	if len(tables) > 0 {
+		var names []string
+		for _, table := range tables {
+			names = append(names, regclass(table))
+		}
+		return head + fmt.Sprintf(dropTriggers,
+			"c.oid IN (SELECT cachedpgx.watch_family_v1(member) FROM pg_catalog.unnest(ARRAY["+strings.Join(names, ", ")+"]) member)") +
+			"END $remove$;\n"
+	}
+	return head + `IF ` + isSuperuser + ` THEN
+  DROP FUNCTION IF EXISTS cachedpgx.watch_ddl_v1() CASCADE;
+END IF;
+` + fmt.Sprintf(dropTriggers, "pg_catalog.pg_has_role(c.relowner, 'USAGE')") + `BEGIN
+  DROP FUNCTION IF EXISTS cachedpgx.watch_v1(), cachedpgx.watch_table_v1(regclass), cachedpgx.watch_family_v1(regclass);
+EXCEPTION WHEN insufficient_privilege OR dependent_objects_still_exist THEN
+  RAISE WARNING 'the functions in schema cachedpgx stay: %', SQLERRM;
+END;
+BEGIN
+  DROP SCHEMA cachedpgx;
+EXCEPTION WHEN insufficient_privilege OR dependent_objects_still_exist THEN
+  NULL; -- it is somebody else's, or holds more than ours
+END;
+END $remove$;
+`
+}
+
+// Quote writes a name as SQL.
+func Quote(table statement.Name) string {
+	if table.Schema == "" {
+		return pgx.Identifier{table.Name}.Sanitize()
+	}
+	return pgx.Identifier{table.Schema, table.Name}.Sanitize()
+}
+
+// regclass writes a name as a constant that is safe under any setting and
+// within dollar quotes.
+func regclass(table statement.Name) string {
+	return "E'" + strings.NewReplacer(`\`, `\\`, `'`, `''`, "$", `\044`).Replace(Quote(table)) + "'::regclass"
+}

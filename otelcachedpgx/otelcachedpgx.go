@@ -1,0 +1,108 @@
+// Package otelcachedpgx reports the work of a cachedpgx handle to OpenTelemetry:
+// metrics with a fixed set of labels, and a span for each load.
+//
+// Counts are read from the cache's statistics when they are collected, so a hit
+// costs nothing more. docs/observability.md lists the metrics.
+package otelcachedpgx
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/cachedpgx/cachedpgx"
+)
+
+const scopeName = "github.com/cachedpgx/cachedpgx/otelcachedpgx"
+
+// Options say where to report. The zero value uses the global providers.
+type Options struct {
+	MeterProvider  metric.MeterProvider
+	TracerProvider trace.TracerProvider
+
+	// Attributes are added to every metric and span. Give two handles on one
+	// database different ones.
+	Attributes []attribute.KeyValue
+}
+
+// Connector is a cachedpgx.Connector that reports until it is closed.
+type Connector struct {
+	*cachedpgx.Connector
+	metrics metric.Registration
+}
+
+// NewConnector is cachedpgx.NewConnector with reporting. Pass its result to
+// sql.OpenDB. A TraceLoad in config is still called, within the load's span.
+func NewConnector(config *cachedpgx.Config, options Options) (*Connector, error) {
+	if options.MeterProvider == nil {
+		options.MeterProvider = otel.GetMeterProvider()
+	}
+	if options.TracerProvider == nil {
+		options.TracerProvider = otel.GetTracerProvider()
+	}
+	common := []attribute.KeyValue{attribute.String("db.system.name", "postgresql")}
+	if pg := config.ConnConfig; pg != nil {
+		common = append(common, attribute.String("db.namespace", cmp.Or(pg.Database, pg.User)))
+	}
+	common = append(common, options.Attributes...)
+
+	meter := options.MeterProvider.Meter(scopeName)
+	duration, err := meter.Float64Histogram("cachedpgx.load.duration", metric.WithUnit("s"),
+		metric.WithDescription("Time that loads take at PostgreSQL."),
+		metric.WithExplicitBucketBoundaries(0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10, 60))
+	if err != nil {
+		return nil, err
+	}
+	traced := *config
+	traced.TraceLoad = (&loadTracer{
+		tracer: options.TracerProvider.Tracer(scopeName), duration: duration, common: common, next: config.TraceLoad,
+		ok: labelled(common, attribute.String("outcome", "ok")), failed: labelled(common, attribute.String("outcome", "error")),
+	}).trace
+
+	c := new(Connector)
+	if c.Connector, err = cachedpgx.NewConnector(&traced); err != nil {
+		return nil, err
+	}
+	if c.metrics, err = observe(meter, c.Cache(), common); err != nil {
+		return nil, errors.Join(err, c.Connector.Close())
+	}
+	return c, nil
+}
+
+// Close ends the reporting and closes the connector.
+func (c *Connector) Close() error { return errors.Join(c.metrics.Unregister(), c.Connector.Close()) }
+
+type loadTracer struct {
+	tracer     trace.Tracer
+	duration   metric.Float64Histogram
+	common     []attribute.KeyValue
+	ok, failed metric.MeasurementOption
+	next       func(context.Context, string) (context.Context, func(error))
+}
+
+func (t *loadTracer) trace(ctx context.Context, statement string) (context.Context, func(error)) {
+	started := time.Now()
+	ctx, span := t.tracer.Start(ctx, "cachedpgx.load", trace.WithSpanKind(trace.SpanKindClient),
+		trace.WithAttributes(t.common...), trace.WithAttributes(attribute.String("db.query.text", statement)))
+	nextDone := func(error) {}
+	if t.next != nil {
+		ctx, nextDone = t.next(ctx, statement)
+	}
+	return ctx, func(err error) {
+		nextDone(err)
+		outcome := t.ok
+		if err != nil {
+			outcome = t.failed
+			span.SetStatus(codes.Error, err.Error())
+		}
+		t.duration.Record(ctx, time.Since(started).Seconds(), outcome)
+		span.End()
+	}
+}
