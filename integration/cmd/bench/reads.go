@@ -1,0 +1,122 @@
+package main
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"log"
+	"runtime"
+	"time"
+
+	"github.com/cachedpgx/cachedpgx"
+)
+
+const (
+	hint       = "/* cache:1h */ "
+	readOne    = "SELECT id, name, score, active, created FROM things WHERE id = $1"
+	writeOne   = "UPDATE things SET score = score + 1 WHERE id = $1"
+	manyKeys   = 1000
+	largeKeys  = 50 // a thousand results of 10,000 rows would take 2 GB
+	largeCount = 10_000
+)
+
+// readRows returns the query for so many rows, and the number of keys to use it with.
+func readRows(rows int) (query string, keys int) {
+	query = fmt.Sprint("SELECT id, name, score, active, created FROM things WHERE id >= $1 AND id < $1 + ", rows)
+	switch rows {
+	case 1:
+		return readOne, manyKeys
+	case largeCount:
+		return query, largeKeys
+	}
+	return query, manyKeys
+}
+
+// scan reads a query's rows in full.
+func scan(db *sql.DB, query string, key, want int) {
+	var row struct {
+		id      int64
+		name    string
+		score   float64
+		active  bool
+		created time.Time
+	}
+	rows, n := must(db.QueryContext(context.Background(), query, int64(key))), 0
+	for ; rows.Next(); n++ {
+		check(rows.Scan(&row.id, &row.name, &row.score, &row.active, &row.created))
+	}
+	if check(rows.Err()); n != want {
+		log.Panicf("%s gave %d rows", query, n)
+	}
+}
+
+func reader(name string, db *sql.DB, prefix string, rows int) *side {
+	query, keys := readRows(rows)
+	query = prefix + query
+	return &side{name: name, op: func(i int) { scan(db, query, i%keys, rows) }}
+}
+
+func stats(db *sql.DB) cachedpgx.Stats { return must(cachedpgx.CacheOf(db)).Stats() }
+
+// expect ends the run if it has not measured what it says.
+func expect(holds bool, db *sql.DB) {
+	if !holds {
+		log.Panicf("the cache did not do what was to be measured: %+v", stats(db))
+	}
+}
+
+func (b *bench) l1() {
+	for _, c := range []struct {
+		work          string
+		rows, workers int
+		target        float64
+	}{
+		{"L1 hit, 1 row", 1, 1, 1.3}, {"L1 hit, 1 row, parallel", 1, runtime.NumCPU(), 1.3},
+		{"L1 hit, 100 rows", 100, 1, 1.15}, {"L1 hit, 10,000 rows", largeCount, 1, 1.15},
+	} {
+		_, keys := readRows(c.rows)
+		db, nothing := b.cached("cache_memory=256MB"), openFloor(keys, c.rows)
+		hit, floor := reader("", db, hint, c.rows), reader("the floor", nothing, hint, c.rows)
+		plain := reader("plain pgx", b.plain, "", c.rows)
+		race(c.workers, keys, hit, floor, plain)
+		b.report(c.work, hit, floor, c.target)
+		b.report("", hit, plain, 0)
+		expect(stats(db).Loads == uint64(keys), db)
+		check(db.Close())
+		check(nothing.Close())
+	}
+}
+
+func (b *bench) l2() {
+	for _, c := range []struct {
+		work   string
+		rows   int
+		target float64
+	}{{"L2 hit, 1 row", 1, 0}, {"L2 hit, 100 rows", 100, 0.75}, {"L2 hit, 10,000 rows", largeCount, 0.75}} {
+		_, keys := readRows(c.rows)
+		db := b.cached("cache_l1=off&cache_l2_hard=10s&cache_redis=" + b.redis.URL())
+		hit, plain := reader("", db, hint, c.rows), reader("plain pgx", b.plain, "", c.rows)
+		race(1, keys, hit, plain)
+		b.report(c.work, hit, plain, c.target)
+		expect(stats(db).Loads == uint64(keys) && stats(db).L1Hits == 0, db)
+		check(db.Close())
+	}
+}
+
+func (b *bench) direct() {
+	db := b.cached("cache_mode=hinted")
+	miss, unhinted, plain := reader("", db, "/* cache:1ns */ ", 1), reader("", db, "", 1), reader("plain pgx", b.plain, "", 1)
+	race(1, manyKeys, miss, unhinted, plain)
+	b.report("Miss, memory only", miss, plain, 1.3)
+	b.report("Unhinted read", unhinted, plain, 1.05)
+	expect(stats(db).L1Hits == 0, db)
+
+	write, plainWrite := writer("", db, writeOne), writer("plain pgx", b.plain, writeOne)
+	race(1, manyKeys, write, plainWrite)
+	b.report("Write without Redis", write, plainWrite, 1.05)
+	check(db.Close())
+}
+
+func writer(name string, db *sql.DB, statement string) *side {
+	return &side{name: name, op: func(i int) { must(db.Exec(statement, int64(i*7919%100_000))) }}
+}
