@@ -64,8 +64,8 @@ type Config struct {
 	// so how long another program's DDL may go unseen; one minute by default.
 	CatalogTTL time.Duration
 
-	// CloseTimeout bounds the time that Close spends on loads and on queued
-	// invalidations; two seconds by default.
+	// CloseTimeout bounds the time that Close waits for writes under way, and
+	// then for loads and queued invalidations; two seconds by default.
 	CloseTimeout time.Duration
 
 	// Name starts the keys and channels in Redis; "cachedpgx" by default.
@@ -167,6 +167,8 @@ func (c Config) settled() (Config, error) {
 	c.Memory = cmp.Or(c.Memory, 128<<20)
 	c.MaxResult = min(cmp.Or(c.MaxResult, 8<<20), c.Memory, 256<<20)
 	c.Loaders = cmp.Or(c.Loaders, 10)
+	c.LoadTimeout = cmp.Or(c.LoadTimeout, time.Minute)
+	c.CloseTimeout = cmp.Or(c.CloseTimeout, 2*time.Second)
 	c.MaxLag = cmp.Or(c.MaxLag, 5*time.Second)
 	c.CatalogTTL = cmp.Or(c.CatalogTTL, time.Minute)
 	c.Name = cmp.Or(c.Name, "cachedpgx")

@@ -16,6 +16,7 @@ type Conn struct {
 	link      link // to PostgreSQL, once it is needed
 	session   session.Session
 	tx        transaction
+	writing   bool // it may have changes that are yet to be invalidated
 
 	// These save a hit its allocations.
 	keys keying.Builder

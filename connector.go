@@ -42,6 +42,8 @@ type Connector struct {
 
 	plainRead, plainOther *policy // for calls with no options of their own
 
+	writers atomic.Int32 // connections with changes that are yet to be invalidated
+
 	stats         stats
 	oversized     oversized
 	doubts        doubts
@@ -223,6 +225,11 @@ func (c *Connector) onClose(stop func()) {
 }
 
 func (c *Connector) closeParts() (err error) {
+	// database/sql lets statements and transactions go on after Close, and
+	// other nodes should still hear of them.
+	for deadline := time.Now().Add(c.config.CloseTimeout); c.config.Redis.enabled() && c.writers.Load() > 0 && time.Now().Before(deadline); {
+		time.Sleep(5 * time.Millisecond)
+	}
 	for _, closePart := range slices.Backward(c.closers) {
 		err = errors.Join(err, closePart())
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -116,19 +117,29 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 // refreshSession reads back what is not known of the session, and reports
 // whether that worked.
 func (c *Conn) refreshSession(ctx context.Context, call *call) bool {
-	if hard := call.policy.core.HardTimeout; hard > 0 {
+	limit := call.policy.core.HardTimeout
+	if limit == 0 && c.link.unchecked && !c.link.reliedOn {
+		limit = maxPooledRefresh
+	}
+	if limit > 0 {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, hard)
+		ctx, cancel = context.WithTimeout(ctx, limit)
 		defer cancel()
 	}
-	if _, err := c.server(ctx); err != nil {
-		return false
+	// A connection that is found dead is replaced, and so is its session.
+	if _, err := c.server(ctx); err != nil || !c.session.Stale() {
+		return !c.session.Stale()
 	}
-	return !c.session.Stale() || c.session.Refresh(ctx, c.pg(), &c.connector.config.ConnConfig.Config) == nil
+	return c.session.Refresh(ctx, c.pg(), &c.connector.config.ConnConfig.Config) == nil
 }
+
+// maxPooledRefresh keeps a silent server from holding up a hit on a connection
+// that is fresh from the pool. Any other would do for its caller.
+const maxPooledRefresh = time.Second
 
 // Close implements driver.Conn.
 func (c *Conn) Close() (err error) {
+	c.setWriting(false)
 	if c.link.conn != nil {
 		c.link.raw.armed = false
 		err = c.link.conn.Close()

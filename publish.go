@@ -2,6 +2,7 @@ package cachedpgx
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -32,7 +33,9 @@ func (c *Connector) publish(ctx context.Context, changes *tags.Changes, p *polic
 	if p != nil {
 		options = &p.core
 	}
-	_ = c.invalidate(ctx, changes, options)
+	if err := c.invalidate(ctx, changes, options); errors.Is(err, cache.ErrClosed) && c.config.Redis.enabled() {
+		c.log.Log(c.config.LogLevels.L2, "cachedpgx: a write has committed after Close, and other nodes are not told of it")
+	}
 }
 
 // publishInDoubt is publish for a connection that was lost while the server

@@ -114,6 +114,8 @@ func (c *Conn) readSlowly(ctx context.Context, call *call, userTags []string) (d
 	switch {
 	case err == nil:
 		return c.serve(call, r, nil, statusOf(info))
+	case errors.Is(err, cache.ErrClosed):
+		return nil, BypassOff, nil
 	case waiting.Err() != nil && ctx.Err() == nil:
 		return nil, BypassTransaction, nil
 	}

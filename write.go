@@ -44,6 +44,19 @@ func (c *Conn) foresee(r *run, st *statement.Statement) {
 	} else {
 		r.plan = c.connector.catalog.Known(r.statement, r.path)
 	}
+	if !r.harmless() {
+		c.setWriting(true)
+	}
+}
+
+// setWriting keeps the count of connections that Connector.Close waits for.
+func (c *Conn) setWriting(writing bool) {
+	if writing && !c.writing {
+		c.connector.writers.Add(1)
+	} else if !writing && c.writing {
+		c.connector.writers.Add(-1)
+	}
+	c.writing = writing
 }
 
 // harmless reports whether the run is a query that is sure to leave nothing to do after it.
@@ -108,6 +121,7 @@ func (c *Conn) finish(ctx context.Context, r *run, err error) {
 	if lost || status == txIdle {
 		*tx = transaction{}
 	}
+	c.setWriting(!tx.changes.Empty())
 }
 
 const (

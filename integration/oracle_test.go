@@ -101,6 +101,7 @@ var tangledReads = map[string]string{
 	"SELECT * FROM secrets":                                    "grants secrets",
 	"SELECT u.spent FROM users u ORDER BY 1":                   "orders users",
 	"SELECT app_names() ORDER BY 1":                            "app.users",
+	"SELECT NULL::time with time zone, n FROM rates, counter":  "counter rates",
 	"SELECT scaled(3)":                                         "rates",
 	"SELECT 1 +* 2":                                            "rates",
 	"SELECT scaled_sum(n) FROM counter":                        "counter rates",

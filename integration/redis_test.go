@@ -251,6 +251,19 @@ func TestCloseFlushesTheQueue(t *testing.T) {
 	b.follow("chai", readItem, 1)
 }
 
+func TestCommitDuringCloseIsHeard(t *testing.T) {
+	w := newWorld(t, itemsSchema)
+	a, b := w.open(w.redis(), func(c *cachedpgx.Config) { c.CloseTimeout = time.Minute }), w.open(w.redis())
+	b.warm(readItem, 1)
+	in, tx := a.begin(nil)
+	in.exec(renameTea, "chai")
+	closed := make(chan error)
+	go func() { closed <- a.db.Close() }()
+	eventually(t, "the handle is closing", func() bool { return a.db.Ping() != nil })
+	check(t, errors.Join(tx.Commit(), <-closed))
+	b.follow("chai", readItem, 1)
+}
+
 func TestOldSnapshotBringsNothingBack(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	server := own(servers.StartRedis())(t)

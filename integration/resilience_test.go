@@ -93,6 +93,20 @@ func TestOutlivesPostgres(t *testing.T) {
 	}
 }
 
+func TestHitOnAConnectionWhoseSessionIsInDoubt(t *testing.T) {
+	w := newBreakableWorld(t, itemsSchema)
+	for _, outage := range [][2]func() error{{w.pg.Freeze, w.pg.Thaw}, {w.pg.Stop, w.pg.Start}} {
+		h := w.open("")
+		migration, conn := h.conn()
+		migration.exec("DO $$ BEGIN END $$")
+		h.warm(readItem, 1)
+		check(t, conn.Close()) // the pool hands out the last one first
+		check(t, outage[0]())
+		h.read(readItem, 1).is("tea")
+		check(t, outage[1]())
+	}
+}
+
 func TestRestartCostsNoError(t *testing.T) {
 	w := newBreakableWorld(t, itemsSchema)
 	h := w.open("")

@@ -95,8 +95,7 @@ func New(source Source, size int) (*Pool, error) {
 var ErrSpoiled = errors.New("the connection is of no use for this")
 
 // Use calls work with a connection. If that turns out to be dead, or to hold an
-// outdated plan, work is called once more with a fresh one, so it must be safe
-// to repeat.
+// outdated plan, work is called once more, so it must be safe to repeat.
 func (p *Pool) Use(ctx context.Context, work func(*pgx.Conn) error) error {
 	for retried := false; ; {
 		conn, err := p.pool.Acquire(ctx)
@@ -109,7 +108,7 @@ func (p *Pool) Use(ctx context.Context, work func(*pgx.Conn) error) error {
 			return err
 		case errors.Is(err, ErrSpoiled):
 			continue
-		case retried || !dead && !outdatedPlan(err):
+		case retried || !dead:
 			return err
 		}
 		// What has happened to one connection has likely happened to all.
@@ -135,7 +134,9 @@ func (p *Pool) lend(ctx context.Context, conn *pgxpool.Conn, work func(*pgx.Conn
 		}
 		conn.Release()
 	}()
-	err = work(conn.Conn())
+	if err = work(conn.Conn()); outdatedPlan(err) && !conn.Conn().IsClosed() {
+		err = work(conn.Conn()) // pgx has forgotten the statement
+	}
 	return conn.Conn().IsClosed() && !errors.Is(err, ErrAbandoned), err
 }
 

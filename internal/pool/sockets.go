@@ -17,6 +17,7 @@ const grace = time.Second
 type Sockets struct {
 	mu      sync.Mutex
 	open    map[*socket]struct{} // nil once closed
+	ending  bool                 // Close has been called
 	closing sync.WaitGroup
 }
 
@@ -60,8 +61,8 @@ func (s *Sockets) track(config *pgconn.Config) {
 func (s *Sockets) DropLater(conn *pgconn.PgConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.open == nil {
-		return
+	if s.ending {
+		return // Close is about to do it
 	}
 	s.closing.Go(func() {
 		select {
@@ -74,7 +75,11 @@ func (s *Sockets) DropLater(conn *pgconn.PgConn) {
 
 // Close closes every socket, once those given to DropLater have had their moment.
 func (s *Sockets) Close() {
+	s.mu.Lock()
+	s.ending = true
+	s.mu.Unlock()
 	s.closing.Wait()
+
 	s.mu.Lock()
 	open := s.open
 	s.open = nil

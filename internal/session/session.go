@@ -131,7 +131,10 @@ func (s *Session) Observe(st *statement.Statement, run Run) {
 		s.notePrepared(p, run.Failed)
 	}
 	if run.Flags&statement.ChangesSchema != 0 {
-		s.staleTmp = true
+		// Plain DDL makes nothing temporary, unless the search path says so.
+		plain := st.Flags&statement.ChangesSchema != 0 && len(st.Calls) == 0 && !st.Temporary
+		path := s.Path()
+		s.staleTmp = s.staleTmp || !plain || s.HasTemporary() || path.Unknown || strings.Contains(path.searchPath, "pg_temp")
 	}
 	if run.Flags&statement.SetsSession != 0 {
 		s.Obscure()

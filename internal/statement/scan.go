@@ -92,7 +92,7 @@ func (s *scanner) keyword(i int) int {
 	switch t.Text {
 	case "from":
 		if !s.noFrom && !isDistinctFrom(s.ts, i) {
-			s.from, s.relation, s.setting = true, true, 0
+			s.from, s.relation, s.with, s.setting = true, true, false, 0
 		}
 	case "join":
 		s.from, s.relation = true, true
@@ -104,7 +104,7 @@ func (s *scanner) keyword(i int) int {
 		}
 	case "only", "lateral":
 	case "with":
-		if !next.In("ordinality", "time") || s.relation || !s.from {
+		if s.relation || !s.from { // else it is WITH ORDINALITY, or part of a condition
 			s.frame = frame{with: true, setting: s.setting, noFrom: s.noFrom}
 		}
 	case "select", "where", "group", "having", "order", "limit", "offset", "fetch", "window",

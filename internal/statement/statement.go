@@ -7,6 +7,7 @@ package statement
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/cachedpgx/cachedpgx/internal/lex"
 )
@@ -21,6 +22,8 @@ type Statement struct {
 	Query bool
 	// Params is the highest $n.
 	Params int
+	// Temporary is set if it speaks of temporary objects.
+	Temporary bool
 	// Backslash is set if this description holds only while
 	// standard_conforming_strings is on.
 	Backslash bool
@@ -68,6 +71,7 @@ func Parse(sql string) *Statement {
 	st := &Statement{Backslash: script.Backslash}
 	for _, t := range script.Tokens {
 		st.Params = max(st.Params, t.Ordinal())
+		st.Temporary = st.Temporary || t.In("temp", "temporary") || t.IsName() && strings.HasPrefix(t.Name(), "pg_temp")
 	}
 	commands := split(script.Tokens)
 	for _, ts := range commands {
@@ -107,7 +111,13 @@ func (st *Statement) command(ts lex.Tokens) {
 	case "select", "values", "table", "with", "(":
 		st.Query = true
 		st.query(ts)
-	case "insert", "update", "delete", "merge", "declare":
+	case "insert", "update", "delete", "merge":
+		st.Flags |= Effects
+		known := len(st.Writes)
+		if st.query(ts); len(st.Writes) == known {
+			st.Flags |= WritesAnything // a syntax that came after this code
+		}
+	case "declare":
 		st.Flags |= Effects
 		st.query(ts)
 	case "call":

@@ -34,6 +34,8 @@ func TestRelations(t *testing.T) {
 		`SELECT extract(year FROM x), trim(both FROM y), x IS DISTINCT FROM y FROM a`:             "a",
 		`SELECT 1 AS distinct FROM a JOIN b ON a.where = b.order, update, values`:                 "a b update values",
 		`SELECT * FROM a JOIN b ON a.t::timestamp with time zone = b.t, c`:                        "a b c",
+		`SELECT x::time with time zone, y FROM a JOIN b ON j IS JSON WITH UNIQUE KEYS, c, d`:      "a b c d",
+		`UPDATE a SET x = y::time with time zone, id = 1`:                                         "U:a:x,id",
 		`WITH q(x) AS (SELECT FROM a) SELECT FROM q UNION SELECT FROM b FOR UPDATE OF b, q`:       "a b q",
 		`INSERT INTO a (x) SELECT x FROM b ON CONFLICT (x) DO UPDATE SET y = 1, (z, w) = (1, 2)`:  "b IU:a:y,z,w",
 		`UPDATE ONLY s.a * t SET x = f(1, y), z[1] = x IS DISTINCT FROM y, w = 1 FROM b, c`:       "b c U:s.a:x,z,w",
