@@ -36,7 +36,7 @@ func (c *Conn) understand(ctx context.Context, call *call) error {
 			return err
 		}
 	}
-	q := c.connector.lookUp(sql)
+	q := c.lookUp(sql)
 	if q.hintErr != nil {
 		return q.hintErr
 	}

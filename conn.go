@@ -18,9 +18,10 @@ type Conn struct {
 	tx        transaction
 	writing   bool // it may have changes that are yet to be invalidated
 
-	// These save a hit its allocations.
-	keys keying.Builder
-	rows result.Rows
+	// These save a hit time and allocations.
+	recent [32]*query // by the length of their SQL
+	keys   keying.Builder
+	rows   result.Rows
 
 	afterClose func() error
 }

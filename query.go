@@ -37,8 +37,8 @@ func (c *Connector) identify(q *query) {
 
 // queryMemo remembers the most used statements.
 type queryMemo struct {
-	queries *otter.Cache[string, *query]
-	limit   int
+	bySQL *otter.Cache[string, *query]
+	limit int
 }
 
 // weight estimates the memory of a query: its text and what refers into it.
@@ -51,14 +51,29 @@ func newQueryMemo(cacheMemory int64) (*queryMemo, error) {
 		Weigher:       func(sql string, _ *query) uint32 { return uint32(weight(sql)) },
 		Executor:      func(maintain func()) { maintain() }, // a hit starts no goroutine
 	})
-	return &queryMemo{queries: queries, limit: int(limit)}, err
+	return &queryMemo{bySQL: queries, limit: int(limit)}, err
 }
 
-func (c *Connector) lookUp(sql string) *query {
-	memo := c.queries
-	if q, ok := memo.queries.GetIfPresent(sql); ok {
+func (c *Conn) lookUp(sql string) *query {
+	recent := &c.recent[len(sql)%len(c.recent)]
+	if q := *recent; q != nil && q.sql == sql {
 		return q
 	}
+	q, known := c.connector.queries.bySQL.GetIfPresent(sql)
+	if !known {
+		return c.connector.parse(sql)
+	}
+	if len(sql) <= maxRecent {
+		*recent = q
+	}
+	return q
+}
+
+// maxRecent bounds the statements that a connection holds on to.
+const maxRecent = 4 << 10
+
+func (c *Connector) parse(sql string) *query {
+	memo := c.queries
 	keep := weight(sql) <= memo.limit/8
 	if keep {
 		sql = strings.Clone(sql) // it may be part of something much larger
@@ -71,7 +86,7 @@ func (c *Connector) lookUp(sql string) *query {
 	}
 	q.policy = c.policyFor(q, nil)
 	if keep {
-		memo.queries.Set(sql, q)
+		memo.bySQL.Set(sql, q)
 	}
 	return q
 }

@@ -43,7 +43,7 @@ func (c *Conn) read(ctx context.Context, call *call) (driver.Rows, Reason, error
 
 // key covers all that the result depends on, and all that decides how its
 // entry is invalidated.
-func (c *Conn) key(call *call, userTags []string, args []driver.NamedValue) (string, error) {
+func (c *Conn) key(call *call, userTags []string, args []driver.NamedValue) ([]byte, error) {
 	var room [8]string
 	scope := room[:0]
 	if digest := c.session.Scope().Digest; digest != "" {
@@ -82,10 +82,11 @@ func (c *Conn) readSlowly(ctx context.Context, call *call, userTags []string) (d
 	if err != nil {
 		return nil, BypassArguments, nil
 	}
-	key, err := c.key(call, userTags, args)
+	keyBytes, err := c.key(call, userTags, args)
 	if err != nil {
 		return nil, BypassArguments, nil
 	}
+	key := string(keyBytes)
 	if connector.oversized.has(key) {
 		return nil, BypassTooLarge, nil
 	}

@@ -10,26 +10,29 @@ import (
 // entry is a value with what decides whether it may be served. Times are
 // offsets from the cache's epoch. Only the atomic fields change once it is shared.
 type entry[V any] struct {
+	// What a hit reads comes first, to share a line of the processor's cache.
+	key       string
 	value     V
-	encoded   []byte // in place of value, if each reader decodes a copy
-	validator string
-
-	tags   []*version
-	since  uint64 // the version clock before the load
-	flight uint64 // a later flight's entry is not replaced by an earlier one's
-
 	loadedAt  time.Duration
 	expiresAt time.Duration
 	askedTTL  time.Duration // the TTL of the call that loaded it
-	maxAge    time.Duration // set by the loader, over the readers' FailSafe
+	validAt   atomic.Uint64 // a version clock at which its tags are known to stand
+	outdated  atomic.Bool   // invalidated by its key
 
-	size        int64
 	pinned      bool
 	cloned      bool
 	fromL2      bool
 	placeholder bool // has no value; throttles loads while the default is served
 
-	outdated  atomic.Bool // invalidated by its key
+	encoded   []byte // in place of value, if each reader decodes a copy
+	validator string
+	size      int64
+	maxAge    time.Duration // set by the loader, over the readers' FailSafe
+
+	tags   []*version
+	since  uint64 // the version clock before the load
+	flight uint64 // a later flight's entry is not replaced by an earlier one's
+
 	keepUntil atomic.Int64
 	nextEager atomic.Int64
 	failure   atomic.Pointer[failure]
@@ -78,7 +81,18 @@ func (e *entry[V]) keepFor(o *Options) {
 
 // invalid reports whether an invalidation has reached e.
 func (c *Cache[V]) invalid(e *entry[V]) bool {
-	return e.outdated.Load() || c.versions.movedSince(e.since, e.tags)
+	if e.outdated.Load() {
+		return true
+	}
+	clock := c.versions.clock.Load()
+	if e.validAt.Load() == clock {
+		return false
+	}
+	if c.versions.movedSince(e.since, e.tags) {
+		return true
+	}
+	e.validAt.Store(clock)
+	return false
 }
 
 func (c *Cache[V]) fresh(e *entry[V], o *Options, now time.Duration) bool {

@@ -101,9 +101,9 @@ func (c *Cache[V]) startThrottle(r *request[V], f *flight[V], cause error) {
 	now := c.now()
 	e := c.memory.peek(r.key)
 	if !c.usable(e) {
-		e = &entry[V]{placeholder: true, since: f.since, size: overhead(r.key, nil)}
+		e = &entry[V]{key: r.key, placeholder: true, since: f.since, size: overhead(r.key, nil)}
 		e.keepUntil.Store(int64(now + r.o.throttle()))
-		c.memory.set(r.key, e)
+		c.memory.set(e)
 	} else if e.flight > f.id || e == f.result {
 		return // a load has succeeded since
 	}

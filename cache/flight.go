@@ -255,5 +255,5 @@ func (c *Cache[V]) keep(f *flight[V], e *entry[V]) {
 		e.pinned = false
 		c.log.Log(c.config.LogLevels.Options, "cache: pinned entries take half of the memory; storing one unpinned")
 	}
-	c.memory.set(f.key, e)
+	c.memory.set(e)
 }

@@ -53,15 +53,15 @@ func (c *Cache[V]) Get(ctx context.Context, key string, o *Options) (V, Info, er
 	return c.call(ctx, key, nil, &lookup)
 }
 
-// Peek is the fast path of GetOrLoad, for callers whose Loader is costly to
-// build. It returns a fresh value from L1, and reports false if there is
-// none or if GetOrLoad would start an eager refresh.
-func (c *Cache[V]) Peek(key string, o *Options) (value V, age time.Duration, ok bool) {
+// Peek is the fast path of GetOrLoad, for callers who would rather not
+// allocate a key and a Loader. It returns a fresh value from L1, and reports
+// false if there is none or if GetOrLoad would start an eager refresh.
+func (c *Cache[V]) Peek(key []byte, o *Options) (value V, age time.Duration, ok bool) {
 	o = c.orDefaults(o)
 	if o.Refresh || !o.L1.reads() {
 		return value, 0, false
 	}
-	e := c.memory.get(key)
+	e := c.memory.getBytes(key)
 	if e == nil {
 		return value, 0, false
 	}
@@ -74,7 +74,7 @@ func (c *Cache[V]) Peek(key string, o *Options) (value V, age time.Duration, ok 
 		return value, 0, false
 	}
 	e.keepFor(o)
-	c.events.emit(EventHit, key, nil)
+	c.events.emit(EventHit, e.key, nil)
 	return value, now - e.loadedAt, true
 }
 

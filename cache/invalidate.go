@@ -50,7 +50,7 @@ func (c *Cache[V]) Invalidate(ctx context.Context, tags []string, o *Options) er
 	if len(tags) == 0 {
 		return nil
 	}
-	return c.invalidate(ctx, &Invalidation{Tags: slices.Clone(tags)}, o)
+	return c.invalidate(ctx, &Invalidation{Tags: tags}, o)
 }
 
 // InvalidateAll invalidates every entry. They stay as fail-safes.

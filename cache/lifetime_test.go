@@ -62,7 +62,7 @@ func TestJitterSpreadsExpiry(t *testing.T) {
 		}
 		fresh := func() (n int) {
 			for i := range keys {
-				if _, _, ok := r.Peek(fmt.Sprint(i), nil); ok {
+				if _, _, ok := r.Peek(fmt.Append(nil, i), nil); ok {
 					n++
 				}
 			}

@@ -157,10 +157,13 @@ func (r *run[V]) callLoader(l *Load[V]) (value V, err error) {
 // newEntry makes the entry for a loaded value, and its record for L2.
 func (r *run[V]) newEntry(value V, l *Load[V]) (*entry[V], error) {
 	f, o := r.f, &l.Options
-	tags := slices.Compact(slices.Sorted(slices.Values(o.Tags)))
+	tags := slices.Clone(o.Tags)
+	slices.Sort(tags)
+	tags = slices.Compact(tags)
 	ttl, l2TTL := r.lifetimes(value, o)
 	now := r.now()
 	e := &entry[V]{
+		key:       f.key,
 		validator: l.Validator,
 		tags:      r.watch(f, tags),
 		since:     f.since,

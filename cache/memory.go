@@ -2,6 +2,7 @@ package cache
 
 import (
 	"fmt"
+	"hash/maphash"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -11,8 +12,11 @@ import (
 
 // memory is L1. otter stores and evicts; expiry and loading are decided here
 // in the package, because an entry outlives its lifetime as a fail-safe.
+//
+// otter knows an entry by the hash of its key, so that bytes can be looked up
+// without making a string of them. Keys with the same hash displace each other.
 type memory[V any] struct {
-	entries  *otter.Cache[string, *entry[V]]
+	entries  *otter.Cache[uint64, *entry[V]]
 	versions *versions
 	events   *events
 	limit    int64
@@ -26,9 +30,9 @@ type memory[V any] struct {
 func newMemory[V any](limit int64, versions *versions, events *events) (*memory[V], error) {
 	m := &memory[V]{limit: limit, versions: versions, events: events}
 	var err error
-	m.entries, err = otter.New(&otter.Options[string, *entry[V]]{
+	m.entries, err = otter.New(&otter.Options[uint64, *entry[V]]{
 		MaximumWeight: uint64(limit),
-		Weigher: func(_ string, e *entry[V]) uint32 {
+		Weigher: func(_ uint64, e *entry[V]) uint32 {
 			if e.pinned {
 				return 0 // otter does not evict what weighs nothing
 			}
@@ -45,14 +49,25 @@ func newMemory[V any](limit int64, versions *versions, events *events) (*memory[
 }
 
 func (m *memory[V]) get(key string) *entry[V] {
-	e, _ := m.entries.GetIfPresent(key)
-	return e
+	if e, ok := m.entries.GetIfPresent(maphash.String(seed, key)); ok && e.key == key {
+		return e
+	}
+	return nil
+}
+
+func (m *memory[V]) getBytes(key []byte) *entry[V] {
+	if e, ok := m.entries.GetIfPresent(maphash.Bytes(seed, key)); ok && e.key == string(key) {
+		return e
+	}
+	return nil
 }
 
 // peek is get that does not count as a use.
 func (m *memory[V]) peek(key string) *entry[V] {
-	found, _ := m.entries.GetEntryQuietly(key)
-	return found.Value
+	if found, ok := m.entries.GetEntryQuietly(maphash.String(seed, key)); ok && found.Value.key == key {
+		return found.Value
+	}
+	return nil
 }
 
 // canPin reports whether size more bytes may be pinned under key.
@@ -64,9 +79,9 @@ func (m *memory[V]) canPin(key string, size int64) bool {
 }
 
 // set stores e, whose tags the caller holds.
-func (m *memory[V]) set(key string, e *entry[V]) {
+func (m *memory[V]) set(e *entry[V]) {
 	if e.size > min(m.limit, math.MaxUint32) {
-		m.remove(key)
+		m.remove(e.key)
 		return
 	}
 	m.versions.retain(e.tags)
@@ -74,21 +89,21 @@ func (m *memory[V]) set(key string, e *entry[V]) {
 	if e.pinned {
 		m.pinned.Add(e.size)
 	}
-	m.entries.Set(key, e)
+	m.entries.Set(maphash.String(seed, e.key), e)
 	m.reserve()
 }
 
 func (m *memory[V]) remove(key string) {
-	m.entries.Invalidate(key)
+	m.entries.Invalidate(maphash.String(seed, key))
 	m.reserve()
 }
 
 func (m *memory[V]) sweep(dead func(*entry[V]) bool) {
-	for key, e := range m.entries.All() {
+	for hash, e := range m.entries.All() {
 		if !dead(e) {
 			continue
 		}
-		m.entries.ComputeIfPresent(key, func(current *entry[V]) (*entry[V], otter.ComputeOp) {
+		m.entries.ComputeIfPresent(hash, func(current *entry[V]) (*entry[V], otter.ComputeOp) {
 			if current != e {
 				return current, otter.CancelOp
 			}
@@ -108,7 +123,7 @@ func (m *memory[V]) reserve() {
 	}
 }
 
-func (m *memory[V]) forget(deleted otter.DeletionEvent[string, *entry[V]]) {
+func (m *memory[V]) forget(deleted otter.DeletionEvent[uint64, *entry[V]]) {
 	e := deleted.Value
 	m.versions.release(e.tags)
 	m.bytes.Add(-e.size)
@@ -116,6 +131,6 @@ func (m *memory[V]) forget(deleted otter.DeletionEvent[string, *entry[V]]) {
 		m.pinned.Add(-e.size)
 	}
 	if deleted.WasEvicted() {
-		m.events.emit(EventEviction, deleted.Key, nil)
+		m.events.emit(EventEviction, e.key, nil)
 	}
 }

@@ -119,6 +119,7 @@ func (r *run[V]) promote(rec *record, age time.Duration, invalid bool) (*entry[V
 	f, o := r.f, &r.f.o
 	now := r.now()
 	e := &entry[V]{
+		key:       f.key,
 		validator: rec.Validator,
 		tags:      r.watch(f, rec.Tags),
 		since:     f.since,

@@ -30,10 +30,10 @@ type version struct {
 	holders int // guarded by versions.mu
 }
 
-var tagSeed = maphash.MakeSeed()
+var seed = maphash.MakeSeed()
 
 func (vs *versions) recentFor(tag string) *uint64 {
-	return &vs.recent[maphash.String(tagSeed, tag)%uint64(len(vs.recent))]
+	return &vs.recent[maphash.String(seed, tag)%uint64(len(vs.recent))]
 }
 
 // hold returns the records of tags, which stay current until they are released.
@@ -78,7 +78,8 @@ func (vs *versions) addHolders(held []*version, n int) {
 func (vs *versions) move(inv *Invalidation) {
 	vs.mu.Lock()
 	defer vs.mu.Unlock()
-	now := vs.clock.Add(1)
+	now := vs.clock.Load() + 1
+	defer vs.clock.Store(now) // last, so that whoever sees it sees what has moved
 	for _, tag := range inv.Tags {
 		*vs.recentFor(tag) = now
 		if v := vs.byTag[tag]; v != nil {

@@ -46,16 +46,19 @@ func TestPartialResultIsNotStored(t *testing.T) {
 func TestRawBytesAndColumnsAreTheCallersOwn(t *testing.T) {
 	h := newWorld(t, "").open("")
 	const query = `/* cache:1h */ SELECT '\x6162'::bytea AS b, '"j"'::json, 't'::text`
+	var kept [][]string
 	for range 3 {
 		rows := must(h.db.Query(query))(t)
 		columns := must(rows.Columns())(t)
 		var b, j, s sql.RawBytes
 		rows.Next()
+		kept = append(kept, must(rows.Columns())(t))
 		check(t, rows.Scan(&b, &j, &s))
 		equal(t, "the row", fmt.Sprint(columns[0], string(b), string(j), string(s)), `bab"j"t`)
 		columns[0], b[0], j[0], s[0] = "x", 'x', 'x', 'x'
 		check(t, rows.Close())
 	}
+	equal(t, "the columns that callers have kept", fmt.Sprint(kept), "[[b json text] [b json text] [b json text]]")
 }
 
 func TestKeys(t *testing.T) {

@@ -312,15 +312,18 @@ func TestForeignDataIsALoggedMiss(t *testing.T) {
 	viaL2 := h.with(hints.Options{L1: hints.Off})
 	viaL2.read(readItem, 1).miss("tea")
 	entry := must(server.Do("KEYS", "*:e:*").StringSlice())(t)[0]
-	value := must(server.Do("HGET", entry, "v").Text())(t)
-	for i, damage := range [][]any{
-		{"HSET", entry, "v", value[:len(value)/2]},
-		{"HSET", entry, "v", strings.Replace(value, "tea", "pee", 1)},
-		{"HSET", entry, "v", "\x01\xdd\xff\xff\xff\xff"},
-		{"HSET", entry, "v", strings.Repeat("x", 3<<20)},
-		{"SET", entry, "a string"},
+	const header = 39
+	for i, damage := range []func(value string) []any{
+		func(value string) []any { return []any{"SET", entry, value[:len(value)/2]} },
+		func(value string) []any { return []any{"SET", entry, strings.Replace(value, "\x04tea", "\x04pea", 1)} },
+		func(value string) []any { return []any{"SET", entry, value[:header] + "\x01\xdd\xff\xff\xff\xff"} },
+		func(value string) []any { return []any{"SET", entry, value + strings.Repeat("x", 3<<20)} },
+		func(string) []any { return []any{"SET", entry, "another program's"} },
+		func(string) []any {
+			return []any{"EVAL", "redis.call('DEL', KEYS[1]); return redis.call('LPUSH', KEYS[1], 'x')", 1, entry}
+		},
 	} {
-		check(t, server.Do(damage...).Err())
+		check(t, server.Do(damage(must(server.Do("GET", entry).Text())(t))...).Err())
 		viaL2.read(readItem, 1).miss("tea")
 		viaL2.read(readItem, 1).shared("tea")
 		equal(t, "errors", h.cache.Stats().L2Errors, uint64(i+1))

@@ -59,8 +59,8 @@ const (
 // Key returns the key of a statement with the given arguments. The digest
 // covers the normalized statement and what is the same for all its calls, and
 // scope holds whatever else the result depends on. It returns ErrUnkeyable if
-// an argument cannot be keyed safely.
-func (b *Builder) Key(statement *Digest, scope []string, args []driver.NamedValue) (string, error) {
+// an argument cannot be keyed safely. The key is valid until the next call.
+func (b *Builder) Key(statement *Digest, scope []string, args []driver.NamedValue) ([]byte, error) {
 	buf := append(b.buf[:0], statement[:]...)
 	buf = binary.AppendUvarint(buf, uint64(len(scope)))
 	for _, part := range scope {
@@ -69,7 +69,7 @@ func (b *Builder) Key(statement *Digest, scope []string, args []driver.NamedValu
 	for i := range args {
 		var err error
 		if buf, err = appendArg(buf, args[i].Value); err != nil {
-			return "", err
+			return nil, err
 		}
 	}
 	if cap(buf) <= maxKeptBuffer {
@@ -77,9 +77,9 @@ func (b *Builder) Key(statement *Digest, scope []string, args []driver.NamedValu
 	}
 	if len(buf) > maxPlainKey {
 		sum := sha256.Sum256(buf) // shorter than any plain key
-		return string(sum[:]), nil
+		return append(buf[:0], sum[:]...), nil
 	}
-	return string(buf), nil
+	return buf, nil
 }
 
 func appendString[T string | []byte](buf []byte, s T) []byte {

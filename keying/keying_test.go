@@ -32,7 +32,7 @@ func keyOf(t *testing.T, args []driver.NamedValue) string {
 	if err != nil {
 		t.Fatalf("%#v: %v", args, err)
 	}
-	return key
+	return string(key)
 }
 
 func TestNormalize(t *testing.T) {
@@ -150,9 +150,11 @@ func Example() {
 
 	var keys keying.Builder
 	statement := keying.Sum("shop", a)
-	one, _ := keys.Key(&statement, nil, []driver.NamedValue{{Value: 1}})
-	text, _ := keys.Key(&statement, nil, []driver.NamedValue{{Value: "1"}})
-	fmt.Println(one == text)
+	keyFor := func(arg driver.Value) string {
+		key, _ := keys.Key(&statement, nil, []driver.NamedValue{{Value: arg}})
+		return string(key)
+	}
+	fmt.Println(keyFor(1) == keyFor("1"))
 	// Output:
 	// select name from products where id = $1 true
 	// false

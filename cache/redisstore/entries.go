@@ -3,9 +3,7 @@ package redisstore
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -21,10 +19,6 @@ const (
 	// margin keeps keys beyond the use of their entry, so that they do not
 	// expire under the load that replaces it.
 	margin = time.Minute
-
-	// maxInline is the largest value that comes with its versions. Passing a
-	// larger one through Lua costs more than asking for it.
-	maxInline = 32 << 10
 )
 
 var errReply = errors.New("redis: a script gave an unexpected reply")
@@ -37,47 +31,6 @@ func (s *Store) onVersionsAndEntry(script *redis.Script, versions []string, entr
 		return []call{{script, append(versions, entry), with(len(versions), entryArgs)}}
 	}
 	return []call{{script, versions, with(len(versions), nil)}, {script, []string{entry}, with(0, entryArgs)}}
-}
-
-// Fetch implements cache.Store.
-func (s *Store) Fetch(ctx context.Context, key string, tags []string, withValue bool) (cache.Fetched, error) {
-	inline := 0
-	if withValue {
-		inline = min(maxInline, s.maxValue)
-	}
-	entry := s.names.entry(key)
-	versions := s.names.appendTags(append(make([]string, 0, 4+len(tags)), s.names.sequence, s.names.purge, s.names.all), tags)
-	replies, err := s.run(ctx, s.onVersionsAndEntry(fetchScript, versions, entry,
-		[]any{token(), firstSequence(), lease.Milliseconds()}, []any{inline})...)
-	if err != nil {
-		return cache.Fetched{}, err
-	}
-	reply := slices.Concat(replies...)
-	if len(reply) != len(versions)+4 {
-		return cache.Fetched{}, errReply
-	}
-	about := reply[len(versions):]
-	age, ageErr := strconv.ParseInt(about[1], 10, 64)
-	size, sizeErr := strconv.Atoi(about[2])
-	got := cache.Fetched{
-		Sequence: reply[0], PurgeVersion: reply[1], AllVersion: reply[2], TagVersions: reply[3:len(versions)],
-		KeyVersion: about[0], Age: time.Duration(min(age, 1<<42)) * time.Millisecond,
-	}
-	switch {
-	case ageErr != nil || sizeErr != nil:
-		return cache.Fetched{}, errReply
-	case size < 0:
-	case size > s.maxValue:
-		got.Value = []byte{} // which the cache reports as not one of its own
-	case size <= inline:
-		got.Value = append([]byte{}, about[3]...)
-	default:
-		got.Value, err = bounded(ctx, s, func() ([]byte, error) { return s.client.HGet(ctx, entry, "v").Bytes() })
-		if err != nil && !errors.Is(err, redis.Nil) {
-			return cache.Fetched{}, fmt.Errorf("redis: %w", err)
-		}
-	}
-	return got, nil
 }
 
 // Put implements cache.Store.
@@ -95,10 +48,11 @@ func (s *Store) Put(ctx context.Context, key string, item cache.Item) error {
 // Invalidate implements cache.Store. For tags it takes one round trip.
 func (s *Store) Invalidate(ctx context.Context, inv cache.Invalidation) error {
 	var drops []call
-	for action, keys := range map[string][]string{"expire": inv.Expired, "remove": inv.Removed} {
-		for _, key := range keys {
-			drops = append(drops, call{dropScript, []string{s.names.entry(key)}, []any{action}})
-		}
+	for _, key := range inv.Expired {
+		drops = append(drops, call{dropScript, []string{s.names.entry(key)}, []any{token()}})
+	}
+	for _, key := range inv.Removed {
+		drops = append(drops, call{dropScript, []string{s.names.entry(key)}, nil})
 	}
 	// Others must not hear of it while they could still read the entries.
 	if len(drops) > 0 {

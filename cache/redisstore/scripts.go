@@ -9,12 +9,11 @@ import "github.com/redis/go-redis/v9"
 // with that id and counts only under it.
 const serverID = `
 local info = redis.pcall('INFO', 'replication')
-local server = type(info) == 'string' and string.match(info, 'master_replid:(%x%x%x%x%x%x%x%x%x%x)') or '-'
+local server = type(info) == 'string' and string.match(info, 'master_replid:(%x%x%x%x%x%x%x%x%x%x)') or '----------'
 `
 
 const currentSequence = `
-local function sequence(key, first)
-  local n = redis.pcall('GET', key)
+local function sequence(key, n, first)
   if type(n) == 'string' and #n <= 16 and string.match(n, '^[1-9]%d*$') then return n end
   redis.call('SET', key, first, 'PX', 3600000)
   return first
@@ -24,53 +23,44 @@ end
 const now = `
 local function now()
   local t = redis.call('TIME')
-  return t[1] * 1000 + math.floor(t[2] / 1000)
+  return string.format('%013d', t[1] * 1000 + math.floor(t[2] / 1000))
 end
 `
 
-// fetchScript gets or makes versions, and reads an entry.
+// An entry is its key's version, the time at which its value was stored or else
+// dashes, and that value. The scripts know these sizes too.
+const (
+	serverSize  = 10
+	versionSize = serverSize + 16
+	headerSize  = versionSize + 13
+)
+
+// fetchScript gets or makes versions, and sees to it that an entry exists and is
+// this server's. Passing its value through Lua would be slow, so that is read after it.
 //
 //	KEYS   [sequence, version...] [entry]
 //	ARGV   the number of keys before the entry, a new token, a first sequence,
-//	       the life of a new version in ms, the largest value to include
-//	reply  [sequence, version...] [the entry's version, age in ms, size, value]
+//	       the life of a new key in ms
+//	reply  [sequence, version...] [the time in ms, or "foreign" if something else was there]
 var fetchScript = redis.NewScript(serverID + currentSequence + now + `
-local count, fresh, lease = tonumber(ARGV[1]), server .. ARGV[2], ARGV[4]
-local function current(version)
-  return type(version) == 'string' and #version == #fresh and string.sub(version, 1, #server) == server
+local count, fresh, reply = tonumber(ARGV[1]), server .. ARGV[2], {}
+for i = 1, count, 1000 do
+  for j, version in ipairs(redis.call('MGET', unpack(KEYS, i, math.min(i + 999, count)))) do reply[i + j - 1] = version end
 end
-local reply = {}
-if count > 0 then reply[1] = sequence(KEYS[1], ARGV[3]) end
+if count > 0 then reply[1] = sequence(KEYS[1], reply[1], ARGV[3]) end
 for i = 2, count do
-  reply[i] = redis.pcall('GET', KEYS[i])
-  if not current(reply[i]) then
-    redis.call('SET', KEYS[i], fresh, 'PX', lease)
+  if not reply[i] or #reply[i] ~= 26 or string.sub(reply[i], 1, 10) ~= server then
+    redis.call('SET', KEYS[i], fresh, 'PX', ARGV[4])
     reply[i] = fresh
   end
 end
 local entry = KEYS[count + 1]
-if not entry then return reply end
-
-local fields = redis.pcall('HMGET', entry, 'g', 'at', 'server')
-local version, at, size, value = fields[1], tonumber(fields[2]), -1, ''
-if fields.err or fields[3] ~= server then
-  redis.call('DEL', entry)
-  version, at = nil, nil
-  if fields.err then size = 0 end
+if entry then
+  local header = redis.pcall('GETRANGE', entry, 0, 38)
+  local ours = type(header) == 'string' and #header == 39 and string.find(header, '^[%d-]+$', 27)
+  if not ours or string.sub(header, 1, 10) ~= server then redis.call('SET', entry, fresh .. '-------------', 'PX', ARGV[4]) end
+  reply[count + 1] = (ours or header == '') and now() or 'foreign'
 end
-if not current(version) then
-  version = fresh
-  redis.call('HSET', entry, 'g', version, 'server', server)
-  if redis.call('PTTL', entry) < 0 then redis.call('PEXPIRE', entry, lease) end
-end
-if at and ARGV[5] ~= '0' then
-  size = redis.call('HSTRLEN', entry, 'v')
-  if size <= tonumber(ARGV[5]) then value = redis.call('HGET', entry, 'v') or '' end
-end
-reply[count + 1] = version
-reply[count + 2] = string.format('%d', at and now() - at or 0)
-reply[count + 3] = string.format('%d', size)
-reply[count + 4] = value
 return reply
 `)
 
@@ -82,9 +72,8 @@ return reply
 //	      the entry's version, its value
 var putScript = redis.NewScript(now + `
 local count, entry = tonumber(ARGV[1]), KEYS[ARGV[1] + 1]
-if entry and redis.pcall('HGET', entry, 'g') == ARGV[4] then
-  redis.call('HSET', entry, 'v', ARGV[5], 'at', string.format('%d', now()))
-  redis.call('PEXPIRE', entry, ARGV[3])
+if entry and #ARGV[4] == 26 and redis.pcall('GETRANGE', entry, 0, 25) == ARGV[4] then
+  redis.call('SET', entry, ARGV[4] .. now() .. ARGV[5], 'PX', ARGV[3])
 end
 for i = 1, count do
   if redis.call('PTTL', KEYS[i]) < tonumber(ARGV[2]) then redis.call('PEXPIRE', KEYS[i], ARGV[3]) end
@@ -102,17 +91,20 @@ var invalidateScript = redis.NewScript(currentSequence + `
 redis.call('PEXPIRE', KEYS[1], 3600000)
 for i = 3, #KEYS, 1000 do redis.call('DEL', unpack(KEYS, i, math.min(i + 999, #KEYS))) end
 if ARGV[4] ~= '' then redis.call('SET', KEYS[2], ARGV[4], 'EX', 2592000) end
-sequence(KEYS[1], ARGV[1])
+sequence(KEYS[1], redis.pcall('GET', KEYS[1]), ARGV[1])
 redis.call('PUBLISH', ARGV[2], string.format('%d ', redis.call('INCR', KEYS[1])) .. ARGV[3])
 return {}
 `)
 
-// dropScript removes an entry, or only its version.
+// dropScript removes an entry, or only replaces its version. It too works on a
+// full server.
 //
 //	KEYS  entry
-//	ARGV  "remove" or "expire"
+//	ARGV  a new token, or nothing to remove the entry
 var dropScript = redis.NewScript(`
-if ARGV[1] == 'remove' or type(redis.pcall('HDEL', KEYS[1], 'g')) == 'table' then redis.call('DEL', KEYS[1]) end
+local size = redis.pcall('STRLEN', KEYS[1])
+if ARGV[1] and type(size) == 'number' and size > 39 and redis.pcall('SETRANGE', KEYS[1], 10, ARGV[1]) == size then return {} end
+redis.call('DEL', KEYS[1])
 return {}
 `)
 
@@ -124,7 +116,7 @@ return {}
 var beatScript = redis.NewScript(serverID + currentSequence + `
 redis.call('PEXPIRE', KEYS[1], 3600000)
 local mark = redis.pcall('GET', KEYS[2])
-return {sequence(KEYS[1], ARGV[1]), server, type(mark) == 'string' and string.sub(mark, 1, 64) or ''}
+return {sequence(KEYS[1], redis.pcall('GET', KEYS[1]), ARGV[1]), server, type(mark) == 'string' and string.sub(mark, 1, 64) or ''}
 `)
 
 // unlockScript frees a lock if ARGV[1] still holds it.

@@ -12,6 +12,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -53,7 +54,8 @@ type Store struct {
 	sharded  bool // an entry and the versions may be on different servers
 	names    names
 	maxValue int
-	origin   string // marks this Store's own messages
+	origin   string      // marks this Store's own messages
+	noInfo   atomic.Bool // the server refuses INFO
 }
 
 var (
@@ -131,10 +133,15 @@ type call struct {
 
 // run sends calls in one round trip and returns their replies.
 func (s *Store) run(ctx context.Context, calls ...call) ([][]string, error) {
+	return s.runThen(ctx, calls, nil)
+}
+
+// runThen is run with a further command, which then queues, in the same round trip.
+func (s *Store) runThen(ctx context.Context, calls []call, then func(redis.Pipeliner)) ([][]string, error) {
 	return bounded(ctx, s, func() ([][]string, error) {
-		replies, err := s.send(ctx, calls, (*redis.Script).EvalSha)
+		replies, err := s.send(ctx, calls, then, (*redis.Script).EvalSha)
 		if redis.HasErrorPrefix(err, "NOSCRIPT") {
-			replies, err = s.send(ctx, calls, (*redis.Script).Eval)
+			replies, err = s.send(ctx, calls, then, (*redis.Script).Eval)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("redis: %w", err)
@@ -145,14 +152,17 @@ func (s *Store) run(ctx context.Context, calls ...call) ([][]string, error) {
 
 type evaluator func(*redis.Script, context.Context, redis.Scripter, []string, ...any) *redis.Cmd
 
-func (s *Store) send(ctx context.Context, calls []call, eval evaluator) ([][]string, error) {
+func (s *Store) send(ctx context.Context, calls []call, then func(redis.Pipeliner), eval evaluator) ([][]string, error) {
 	cmds := make([]*redis.Cmd, len(calls))
-	if len(calls) == 1 {
+	if len(calls) == 1 && then == nil {
 		cmds[0] = eval(calls[0].script, ctx, s.client, calls[0].keys, calls[0].args...)
 	} else {
 		pipe := s.client.Pipeline()
 		for i, c := range calls {
 			cmds[i] = eval(c.script, ctx, pipe, c.keys, c.args...)
+		}
+		if then != nil {
+			then(pipe)
 		}
 		if _, err := pipe.Exec(ctx); err != nil {
 			return nil, err

@@ -1,7 +1,6 @@
 package result
 
 import (
-	"database/sql/driver"
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -28,9 +27,9 @@ func (Codec) Encode(r *Result) ([]byte, error) {
 	w := pack.NewWriter(format, size)
 	w.Int(int64(r.Traits))
 	w.Len(len(r.columns))
-	for i, c := range r.columns {
+	for _, c := range r.columns {
 		w.Len(5)
-		w.String(r.names[i])
+		w.String(c.name)
 		w.String(c.typeName)
 		w.Int(int64(c.oid))
 		w.Int(int64(c.modifier))
@@ -49,27 +48,27 @@ func (c Codec) Decode(data []byte) (*Result, error) {
 	if columns > maxColumns {
 		return nil, errDamaged
 	}
-	r.columns, r.names = make([]column, columns), make([]string, columns)
-	for i := range columns {
+	described := make([]column, 0, 16)
+	for range columns {
 		if in.Len() != 5 {
 			return nil, errDamaged
 		}
-		r.names[i] = in.String()
-		r.columns[i] = column{typeName: in.String(), oid: uint32(in.Int()), modifier: int32(in.Int()), format: int16(in.Int())}
+		described = append(described, column{in.String(), in.String(), uint32(in.Int()), int32(in.Int()), int16(in.Int())})
 	}
+	r.shape = shapeOf(described)
 	rows := in.Int()
 	if rows < 0 || columns > 0 && rows > int64(len(data)/columns) { // a cell takes a byte at least
 		return nil, errDamaged
 	}
-	r.values = make([]driver.Value, 0, int(rows)*columns)
 
 	err := c.Types.with(func(m *pgtype.Map) error {
-		b := newBuilder(m, r)
+		b := newBuilder(m, r, int(rows))
 		for range in.Len() {
 			if err := b.addPage(in.Bytes()); err != nil {
 				return err
 			}
 		}
+		b.finish()
 		return in.Done()
 	})
 	if columns == 0 {

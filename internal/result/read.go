@@ -2,7 +2,6 @@ package result
 
 import (
 	"encoding/binary"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -30,7 +29,7 @@ func Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err er
 	if more = rows.Next(); rows.Err() != nil {
 		return Empty, false, rows.Err()
 	}
-	b := newBuilder(m, describe(m, rows.FieldDescriptions()))
+	b := newBuilder(m, describe(m, rows.FieldDescriptions()), 0)
 	var first [256]byte
 	page := first[:0]
 	for ; more; more = rows.Next() {
@@ -54,7 +53,7 @@ func Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err er
 				break
 			}
 			if page = page[:0]; b.size > limit {
-				return b.Result, true, nil
+				return b.finish(), true, nil
 			}
 		}
 	}
@@ -64,8 +63,5 @@ func Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err er
 	if rows.Close(); err == nil {
 		err = rows.Err()
 	}
-	if cap(b.values) > len(b.values)+len(b.values)/8 {
-		b.values = slices.Clone(b.values)
-	}
-	return b.Result, false, err
+	return b.finish(), false, err
 }

@@ -5,7 +5,10 @@ package result
 import (
 	"database/sql/driver"
 	"encoding/binary"
+	"hash/maphash"
+	"slices"
 	"strconv"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -13,17 +16,14 @@ import (
 
 // Result is the rows of a query. It is immutable once its maker has set Traits.
 type Result struct {
+	*shape
+	rows int
+	// values holds the cells row by row, boxed once and for all.
+	values []driver.Value
+
 	// Traits is kept with the result for its maker.
 	Traits uint32
 
-	columns []column
-	names   []string
-	rows    int
-
-	// values holds the cells row by row, boxed once and for all.
-	values []driver.Value
-	// mutable lists the columns whose values are byte slices.
-	mutable []int
 	// pages holds the cells as PostgreSQL sent them, each after its length
 	// plus one as a varint, zero being NULL. A row stays within a page. Text
 	// values point into the pages, which are small so that a string that a
@@ -36,7 +36,7 @@ type Result struct {
 const pageSize = 4 << 10
 
 // Empty has no columns and no rows.
-var Empty = new(Result)
+var Empty = &Result{shape: new(shape)}
 
 // Len returns the number of rows.
 func (r *Result) Len() int { return r.rows }
@@ -44,20 +44,57 @@ func (r *Result) Len() int { return r.rows }
 // Size estimates the bytes of memory that r holds.
 func (r *Result) Size() int { return r.size }
 
+// shape describes the columns of a result. It is immutable.
+type shape struct {
+	columns []column
+	mutable []int // the columns whose values are byte slices
+}
+
 type column struct {
+	name     string
 	typeName string
 	oid      uint32
 	modifier int32
 	format   int16
 }
 
-func describe(m *pgtype.Map, fields []pgconn.FieldDescription) *Result {
-	r := &Result{columns: make([]column, len(fields)), names: make([]string, len(fields))}
-	for i, f := range fields {
-		r.names[i] = f.Name
-		r.columns[i] = column{typeName: typeName(m, f.DataTypeOID), oid: f.DataTypeOID, modifier: f.TypeModifier, format: f.Format}
+func (c column) holdsBytes() bool {
+	return c.oid == pgtype.ByteaOID || c.oid == pgtype.JSONOID || c.oid == pgtype.JSONBOID || c.oid == pgtype.XMLOID
+}
+
+// recentShapes lets the results of one statement share their shape, which a
+// hit then finds in the processor's cache.
+var (
+	recentShapes [256]atomic.Pointer[shape]
+	shapeSeed    = maphash.MakeSeed()
+)
+
+// shapeOf does not keep columns.
+func shapeOf(columns []column) *shape {
+	var hash uint64
+	for _, c := range columns {
+		hash = hash*31 + maphash.String(shapeSeed, c.name) + uint64(c.oid)
 	}
-	return r
+	recent := &recentShapes[hash%uint64(len(recentShapes))]
+	if s := recent.Load(); s != nil && slices.Equal(s.columns, columns) {
+		return s
+	}
+	s := &shape{columns: append([]column(nil), columns...)}
+	for i, c := range columns {
+		if c.holdsBytes() {
+			s.mutable = append(s.mutable, i)
+		}
+	}
+	recent.Store(s)
+	return s
+}
+
+func describe(m *pgtype.Map, fields []pgconn.FieldDescription) *Result {
+	columns := make([]column, 0, 16)
+	for _, f := range fields {
+		columns = append(columns, column{f.Name, typeName(m, f.DataTypeOID), f.DataTypeOID, f.TypeModifier, f.Format})
+	}
+	return &Result{shape: shapeOf(columns)}
 }
 
 // typeName is in lower case, which is how the type map has it, so that it takes no memory.
@@ -71,6 +108,9 @@ func typeName(m *pgtype.Map, oid uint32) string {
 // cell locates the first cell of a page. Its length is -1 for NULL. A damaged
 // page gives ok false.
 func cell(page []byte) (start, length int, ok bool) {
+	if len(page) > 0 && page[0] < 0x80 {
+		return 1, int(page[0]) - 1, int(page[0]) <= len(page)
+	}
 	n, start := binary.Uvarint(page)
 	if start <= 0 || n > uint64(len(page)-start)+1 {
 		return 0, 0, false

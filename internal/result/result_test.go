@@ -24,12 +24,12 @@ func sample(t testing.TB) *Result {
 		{Name: "name", DataTypeOID: pgtype.VarcharOID, TypeModifier: 14},
 		{Name: "data", DataTypeOID: pgtype.ByteaOID, TypeModifier: -1, Format: 1},
 		{Name: "day", DataTypeOID: pgtype.DateOID, TypeModifier: -1, Format: 1},
-	}))
+	}), 0)
 	if err := errors.Join(b.addPage([]byte("\x03\x00\x07\x04tea\x02\xff\x05\x00\x00\x00\x01")), b.addPage([]byte("\x00\x01\x01\x00"))); err != nil {
 		t.Fatal(err)
 	}
 	b.Traits = 5
-	return b.Result
+	return b.finish()
 }
 
 func readAll(t *testing.T, r *Result) (all [][]driver.Value) {

@@ -28,14 +28,20 @@ func (f Failed) Close() error { return f.Err }
 // Rows is a cursor over a Result, and a driver.Rows with the optional methods
 // of pgx's. The zero value is closed; a closed Rows can be opened again.
 type Rows struct {
-	result *Result
-	tail   Tail
-	types  *Types
-	next   int
-	wire   wireCursor
+	result  *Result
+	tail    Tail
+	types   *Types
+	next    int
+	started bool
+	wire    wireCursor
 
-	// names is spare room for the answers of Columns, allocated for many at once.
-	names []string
+	lent, spare names
+}
+
+// names is an answer of Columns.
+type names struct {
+	of   *shape
+	list []string
 }
 
 var (
@@ -48,33 +54,48 @@ var (
 // Open puts r before the first row of result. tail is nil if nothing follows.
 func (r *Rows) Open(result *Result, tail Tail, types *Types) {
 	r.result, r.tail, r.types, r.next, r.wire = result, tail, types, 0, wireCursor{}
+	r.started, r.lent = false, names{}
 }
 
 // IsOpen reports whether r is in use.
 func (r *Rows) IsOpen() bool { return r.result != nil }
 
-// Columns returns a copy, since database/sql hands it to the caller.
+// Columns returns a slice that no other caller has, since database/sql passes it on.
 func (r *Rows) Columns() []string {
-	n := len(r.result.names)
-	if len(r.names) < n || r.names == nil {
-		r.names = make([]string, max(n, 64))
+	if r.lent, r.spare = r.spare, (names{}); r.lent.of != r.result.shape {
+		r.lent = names{r.result.shape, make([]string, len(r.result.columns))}
+		for i, c := range r.result.columns {
+			r.lent.list[i] = c.name
+		}
 	}
-	names := r.names[:n:n]
-	r.names = r.names[n:]
-	copy(names, r.result.names)
-	return names
+	return r.lent.list
 }
 
-// Next implements driver.Rows.
-func (r *Rows) Next(dest []driver.Value) error {
+// advance moves to the next row, which is then number r.next-1.
+func (r *Rows) advance() error {
+	// Just before the first row, database/sql asks for the columns only to count
+	// them. That answer has reached no caller, and can be given again.
+	if !r.started {
+		r.started, r.spare, r.lent = true, r.lent, names{}
+	}
 	if r.next >= r.result.rows {
 		if err := r.turnOver(); err != nil {
 			return err
 		}
 	}
-	result := r.result
-	start := r.next * len(result.columns)
 	r.next++
+	return nil
+}
+
+// Next implements driver.Rows.
+func (r *Rows) Next(dest []driver.Value) error {
+	if r.started && r.next < r.result.rows {
+		r.next++
+	} else if err := r.advance(); err != nil {
+		return err
+	}
+	result := r.result
+	start := (r.next - 1) * len(result.columns)
 	copy(dest, result.values[start:start+len(result.columns)])
 	for _, i := range result.mutable {
 		dest[i] = own(dest[i])
@@ -98,7 +119,7 @@ func (r *Rows) turnOver() error {
 			return err
 		}
 		if result.rows > 0 {
-			r.Open(result, r.tail, r.types)
+			r.result, r.next, r.wire = result, 0, wireCursor{}
 			return nil
 		}
 	}

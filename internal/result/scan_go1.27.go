@@ -17,15 +17,7 @@ import (
 var _ driver.RowsColumnScanner = (*Rows)(nil)
 
 // NextRow implements driver.RowsColumnScanner.
-func (r *Rows) NextRow() error {
-	if r.next >= r.result.rows {
-		if err := r.turnOver(); err != nil {
-			return err
-		}
-	}
-	r.next++
-	return nil
-}
+func (r *Rows) NextRow() error { return r.advance() }
 
 // ScanColumn implements driver.RowsColumnScanner. As in pgx, database/sql fills
 // the destinations that it knows, and pgx's codecs the rest: slices, ranges, structs.

@@ -20,18 +20,19 @@ type Changes struct {
 	// All is set if everything is outdated, and Schema if the catalog is too.
 	All, Schema bool
 
-	tables map[string]*tableChange
+	tables []tableChange // rarely more than a few
 	user   map[string]struct{}
-	count  int
+	slots  int // in all tables
 }
 
 type tableChange struct {
+	family        string
 	bulk, newRows bool
-	slots         map[Slot]struct{}
+	slots         []Slot // in order, without repeats
 }
 
 // Empty reports whether nothing is outdated.
-func (c *Changes) Empty() bool { return !c.All && c.count == 0 }
+func (c *Changes) Empty() bool { return !c.All && len(c.tables)+len(c.user) == 0 }
 
 // AddStatement adds what a statement may have written.
 func (c *Changes) AddStatement(st *statement.Statement, plan *catalog.Plan, args []driver.NamedValue) {
@@ -83,8 +84,8 @@ func isKey(columns []string, key *catalog.Key) bool {
 // addTable adds a change to any rows of a table.
 func (c *Changes) addTable(family string) {
 	t := c.table(family)
-	c.count -= len(t.slots)
-	*t = tableChange{bulk: true}
+	c.slots -= len(t.slots)
+	*t = tableChange{family: family, bulk: true}
 }
 
 // AddAnnounced adds a change that a watch trigger has announced, for which plan
@@ -105,14 +106,12 @@ func (c *Changes) addRows(family string, slots []Slot) {
 	if t.bulk {
 		return
 	}
-	if t.slots == nil {
-		t.slots = map[Slot]struct{}{}
-	}
-	c.count -= len(t.slots)
 	for _, slot := range slots {
-		t.slots[slot] = struct{}{}
+		if i, seen := slices.BinarySearch(t.slots, slot); !seen {
+			t.slots, c.slots = slices.Insert(t.slots, i, slot), c.slots+1
+		}
 	}
-	if c.count += len(t.slots); len(t.slots) > maxRowsPerTable || c.count > maxTags {
+	if len(t.slots) > maxRowsPerTable || c.slots > maxTags {
 		c.addTable(family)
 	}
 }
@@ -127,7 +126,6 @@ func (c *Changes) AddUser(names []string) {
 			c.user = map[string]struct{}{}
 		}
 		c.user[name] = struct{}{}
-		c.count++
 		c.All = len(c.user) > maxTags
 	}
 }
@@ -136,47 +134,46 @@ func (c *Changes) AddUser(names []string) {
 func (c *Changes) Add(other *Changes) {
 	c.All, c.Schema = c.All || other.All, c.Schema || other.Schema
 	c.AddUser(slices.Collect(maps.Keys(other.user)))
-	for family, t := range other.tables {
+	for _, t := range other.tables {
 		if t.bulk {
-			c.addTable(family)
+			c.addTable(t.family)
 			continue
 		}
-		c.addRows(family, slices.Collect(maps.Keys(t.slots)))
-		mine := c.table(family)
+		c.addRows(t.family, t.slots)
+		mine := c.table(t.family)
 		mine.newRows = mine.newRows || t.newRows
 	}
 }
 
+// table returns a table's changes, which move when another table is added.
 func (c *Changes) table(family string) *tableChange {
-	t := c.tables[family]
-	if t == nil {
-		if c.tables == nil {
-			c.tables = map[string]*tableChange{}
+	for i := range c.tables {
+		if c.tables[i].family == family {
+			return &c.tables[i]
 		}
-		t = new(tableChange)
-		c.tables[family] = t
-		c.count++
 	}
-	return t
+	c.tables = append(c.tables, tableChange{family: family})
+	return &c.tables[len(c.tables)-1]
 }
 
 // Tags returns the tags to invalidate, unless All is set.
 func (c *Changes) Tags() []string {
-	tags := make([]string, 0, c.count+len(c.tables)+1)
+	tags := make([]string, 0, len(c.user)+2*len(c.tables)+c.slots+1)
 	if len(c.user) > 0 {
 		tags = append(tags, User(slices.Collect(maps.Keys(c.user)))...)
 	}
 	if len(c.tables) > 0 {
 		tags = append(tags, anyWrite)
 	}
-	for family, t := range c.tables {
+	for _, t := range c.tables {
+		family := t.family
 		tags = append(tags, anyChange(family))
 		if t.bulk {
 			tags = append(tags, bulk(family))
 		} else if t.newRows {
 			tags = append(tags, newRows(family))
 		}
-		for slot := range t.slots {
+		for _, slot := range t.slots {
 			tags = append(tags, rowSlot(family, slot))
 		}
 	}

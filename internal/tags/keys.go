@@ -79,6 +79,11 @@ func spellings(o statement.Operand, t catalog.KeyType, args []driver.NamedValue,
 // matches, or false if it cannot name them in limit keys. A key may be listed
 // more than once.
 func matchedKeys(matches []statement.Match, key *catalog.Key, args []driver.NamedValue, limit int) ([]string, bool) {
+	if m := matches[0]; len(key.Columns) == 1 && len(m.Rows) == 1 && len(m.Columns) == 1 && m.Columns[0] == key.Columns[0].Name {
+		if keys, ok := spellings(m.Rows[0][0], key.Columns[0].Type, args, limit); ok {
+			return keys, true // the usual case needs no tuples
+		}
+	}
 	tuples := [][]string{make([]string, len(key.Columns))}
 	bound := make([]bool, len(key.Columns))
 	for _, m := range matches {

@@ -29,7 +29,8 @@ func bulk(family string) string      { return "b:" + family }
 func newRows(family string) string   { return "n:" + family }
 
 func rowSlot(family string, slot Slot) string {
-	return "r:" + strconv.Itoa(int(slot)) + ":" + family
+	var digits [5]byte
+	return "r:" + string(strconv.AppendUint(digits[:0], uint64(slot), 10)) + ":" + family
 }
 
 // User returns the tags for those of a user.
@@ -91,7 +92,7 @@ func (r Read) For(rows int) []string {
 }
 
 func tableTags(families []string, except string) []string {
-	tags := make([]string, 0, len(families)+2)
+	tags := make([]string, 0, len(families)+3)
 	for _, family := range families {
 		if family != except {
 			tags = append(tags, anyChange(family))

@@ -78,9 +78,12 @@ func (b *bench) l1() {
 		db, nothing := b.cached("cache_memory=256MB"), openFloor(keys, c.rows)
 		hit, floor := reader("", db, hint, c.rows), reader("the floor", nothing, hint, c.rows)
 		plain := reader("plain pgx", b.plain, "", c.rows)
-		race(c.workers, keys, hit, floor, plain)
+		race(c.workers, keys, hit, floor)
 		b.report(c.work, hit, floor, c.target)
-		b.report("", hit, plain, 0)
+		if c.workers == 1 {
+			race(1, keys, hit, plain)
+			b.report("", hit, plain, 0)
+		}
 		expect(stats(db).Loads == uint64(keys), db)
 		check(db.Close())
 		check(nothing.Close())

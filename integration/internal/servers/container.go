@@ -13,6 +13,7 @@ import (
 	dockercontainer "github.com/moby/moby/api/types/container"
 	"github.com/testcontainers/testcontainers-go"
 	tcexec "github.com/testcontainers/testcontainers-go/exec"
+	tclog "github.com/testcontainers/testcontainers-go/log"
 )
 
 // builtImage is what scripts/servers builds where no image can be pulled.
@@ -34,11 +35,11 @@ func newContainer(p program) (*container, error) {
 	if err := os.Setenv("TESTCONTAINERS_RYUK_DISABLED", "true"); err != nil {
 		return nil, err
 	}
+	tclog.SetDefault(log.New(io.Discard, "", 0))
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
 	defer cancel()
 	c, err := testcontainers.Run(ctx, cmp.Or(os.Getenv(p.variable), image),
 		testcontainers.WithEntrypoint("sleep"),
-		testcontainers.WithLogger(log.New(io.Discard, "", 0)),
 		testcontainers.WithCmd("86400"),
 		testcontainers.WithConfigModifier(func(config *dockercontainer.Config) { config.User = p.user }),
 		testcontainers.WithHostConfigModifier(func(config *dockercontainer.HostConfig) {

@@ -1,0 +1,109 @@
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachedpgx/cachedpgx/cache"
+)
+
+// snapshot is what Redis holds for a Fetch.
+type snapshot struct {
+	versions []string // the sequence first
+	entry    []byte
+	now      int64 // in ms, by Redis's clock
+	foreign  bool  // something that was not ours has been in the entry's place
+}
+
+// Fetch implements cache.Store.
+func (s *Store) Fetch(ctx context.Context, key string, tags []string, withValue bool) (cache.Fetched, error) {
+	// A value that is too large is cut short, and so is not taken for one of ours.
+	last := int64(headerSize - 1)
+	if withValue {
+		last += int64(s.maxValue)
+	}
+	entry := s.names.entry(key)
+	versions := s.names.appendTags(append(make([]string, 0, 4+len(tags)), s.names.sequence, s.names.purge, s.names.all), tags)
+
+	var found *snapshot
+	var err error
+	if withValue && !s.sharded && !s.noInfo.Load() {
+		found, err = bounded(ctx, s, func() (*snapshot, error) { return s.look(ctx, versions, entry, last) })
+	}
+	if found == nil && err == nil {
+		found, err = s.lookAndMake(ctx, versions, entry, last)
+	}
+	if err != nil {
+		return cache.Fetched{}, err
+	}
+
+	v := found.versions
+	got := cache.Fetched{Sequence: v[0], PurgeVersion: v[1], AllVersion: v[2], TagVersions: v[3:]}
+	if len(found.entry) < headerSize {
+		return got, nil // removed just now
+	}
+	got.KeyVersion = string(found.entry[:versionSize])
+	stored, err := strconv.ParseUint(string(found.entry[versionSize:headerSize]), 10, 43)
+	switch {
+	case !withValue:
+	case found.foreign:
+		got.Value = []byte{} // for the cache to report
+	case err == nil:
+		got.Value, got.Age = found.entry[headerSize:], time.Duration(found.now-int64(stored))*time.Millisecond
+	}
+	return got, nil
+}
+
+// look reads with plain commands, which cost Redis a fraction of a script. It
+// returns nil unless everything exists and is this server's, as for a hit.
+func (s *Store) look(ctx context.Context, versions []string, entry string, last int64) (*snapshot, error) {
+	pipe := s.client.Pipeline()
+	info, now := pipe.Info(ctx, "replication"), pipe.Time(ctx)
+	values, read := pipe.MGet(ctx, versions...), pipe.GetRange(ctx, entry, 0, last)
+	if _, err := pipe.Exec(ctx); err != nil {
+		if _, refused := errors.AsType[redis.Error](err); !refused {
+			return nil, fmt.Errorf("redis: %w", err)
+		}
+		s.noInfo.Store(info.Err() != nil && now.Err() == nil)
+		return nil, nil
+	}
+	_, server, _ := strings.Cut(info.Val(), "master_replid:")
+	data, _ := read.Bytes() // its error would have been the pipeline's
+	if len(server) < serverSize || len(data) <= headerSize || string(data[:serverSize]) != server[:serverSize] {
+		return nil, nil
+	}
+	found := &snapshot{versions: make([]string, len(versions)), entry: data, now: now.Val().UnixMilli()}
+	for i, value := range values.Val()[:min(len(values.Val()), len(versions))] {
+		found.versions[i], _ = value.(string)
+	}
+	if found.versions[0] == "" || slices.ContainsFunc(found.versions[1:], func(version string) bool {
+		return len(version) != versionSize || version[:serverSize] != server[:serverSize]
+	}) {
+		return nil, nil
+	}
+	return found, nil
+}
+
+// lookAndMake makes the versions that are missing.
+func (s *Store) lookAndMake(ctx context.Context, versions []string, entry string, last int64) (*snapshot, error) {
+	var read *redis.StringCmd
+	replies, err := s.runThen(ctx, s.onVersionsAndEntry(fetchScript, versions, entry, []any{token(), firstSequence(), lease.Milliseconds()}, nil),
+		func(pipe redis.Pipeliner) { read = pipe.GetRange(ctx, entry, 0, last) })
+	if err != nil {
+		return nil, err
+	}
+	reply := slices.Concat(replies...)
+	if len(reply) != len(versions)+1 {
+		return nil, errReply
+	}
+	data, _ := read.Bytes() // its error would have been the pipeline's
+	now, err := strconv.ParseInt(reply[len(versions)], 10, 64)
+	return &snapshot{versions: reply[:len(versions)], entry: data, now: now, foreign: err != nil}, nil
+}
