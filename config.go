@@ -150,7 +150,7 @@ func nameIn[T ~uint8](names []string, value T) string {
 // settled returns a checked copy of c with its defaults filled in.
 func (c Config) settled() (Config, error) {
 	if c.ConnConfig == nil {
-		return c, errors.New("Config.ConnConfig is nil: start from ParseConfig")
+		return c, errors.New("the Config has no ConnConfig: start from ParseConfig")
 	}
 	if c.Mode > ModeOff {
 		return c, fmt.Errorf("Config.Mode is %v", c.Mode)

@@ -61,7 +61,8 @@ const (
 // scope holds whatever else the result depends on. It returns ErrUnkeyable if
 // an argument cannot be keyed safely. The key is valid until the next call.
 func (b *Builder) Key(statement *Digest, scope []string, args []driver.NamedValue) ([]byte, error) {
-	buf := append(b.buf[:0], statement[:]...)
+	buf := b.buf[:0]
+	buf = append(buf, statement[:]...)
 	buf = binary.AppendUvarint(buf, uint64(len(scope)))
 	for _, part := range scope {
 		buf = appendString(buf, part)

@@ -101,6 +101,14 @@ func (b *bench) l2() {
 		hit, plain := reader("", db, hint, c.rows), reader("plain pgx", b.plain, "", c.rows)
 		race(1, keys, hit, plain)
 		b.report(c.work, hit, plain, c.target)
+
+		// So far the heap is a few MB, and Go collects after every few MB of
+		// garbage. A process that holds anything collects far less often.
+		held := make([]byte, 64<<20)
+		race(1, 0, hit, plain)
+		b.report("  with a 64 MB heap", hit, plain, c.target)
+		runtime.KeepAlive(held)
+		runtime.GC()
 		expect(stats(db).Loads == uint64(keys) && stats(db).L1Hits == 0, db)
 		check(db.Close())
 	}
