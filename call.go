@@ -9,7 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/cachedpgx/cachedpgx/hints"
+	"github.com/cachedpgx/cachedpgx/internal/template"
 )
 
 // call is one statement with its arguments, on its way through a connection.
@@ -121,8 +121,8 @@ func plain(values []any, args []driver.NamedValue) []any {
 // expand fills the arguments into the tags of a hint. ok is false if one of
 // them has no text form.
 func (call *call) expand(tags []string) (expanded []string, ok bool, err error) {
-	expanded, err = hints.Expand(tags, call.args)
-	if err != nil && !errors.Is(err, hints.ErrTagArgument) {
+	expanded, err = template.Expand(tags, call.args)
+	if err != nil && !errors.Is(err, template.ErrArgument) {
 		return nil, false, fmt.Errorf("cachedpgx: %w", err)
 	}
 	return expanded, err == nil, nil

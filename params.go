@@ -14,6 +14,7 @@ import (
 	"github.com/cachedpgx/cachedpgx/hints"
 	"github.com/cachedpgx/cachedpgx/internal/dsn"
 	"github.com/cachedpgx/cachedpgx/internal/spell"
+	"github.com/cachedpgx/cachedpgx/internal/template"
 )
 
 const paramPrefix = "cache_"
@@ -74,7 +75,7 @@ func (c *Config) set(p dsn.Param) error {
 		err = set(c, p.Value)
 	} else if word, ok := defaultParams[p.Name]; ok {
 		err = c.Defaults.Set(word, p.Value)
-		if _, needsArgs := hints.Expand(slices.Concat(c.Defaults.Tags, c.Defaults.Invalidate), nil); needsArgs != nil {
+		if _, needsArgs := template.Expand(slices.Concat(c.Defaults.Tags, c.Defaults.Invalidate), nil); needsArgs != nil {
 			err = errors.New("only a hint's tags can name an argument")
 		}
 	} else {

@@ -125,7 +125,7 @@ func (c *Connector) policyFor(q *query, fromContext *hints.Options) *policy {
 // newPolicy decides by what the call itself asks, and by all options in force.
 func (c *Connector) newPolicy(isQuery bool, asked, o hints.Options) *policy {
 	p := &policy{
-		explicit: asked.AsksForCache(), track: o.Track != hints.Off, tx: o.Tx == hints.On,
+		explicit: asksForCache(asked), track: o.Track != hints.Off, tx: o.Tx == hints.On,
 		core: o.Core(), tags: tags.User(o.Tags), invalidate: o.Invalidate,
 	}
 	if c.private {
@@ -140,4 +140,14 @@ func (c *Connector) newPolicy(isQuery bool, asked, o hints.Options) *policy {
 		p.bypass = BypassNoHint
 	}
 	return p
+}
+
+// asksForCache reports whether a hint or a context asks for a read to be
+// cached. Any option does, except those that are about writes.
+func asksForCache(o hints.Options) bool {
+	if o.TTL != 0 {
+		return o.TTL != hints.Off
+	}
+	o.Notify = 0
+	return len(o.Invalidate) == 0 && !o.IsZero()
 }

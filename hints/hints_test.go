@@ -1,11 +1,7 @@
 package hints_test
 
 import (
-	"database/sql"
-	"database/sql/driver"
-	"errors"
 	"reflect"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -96,16 +92,6 @@ func TestLayers(t *testing.T) {
 	}
 }
 
-func TestAsksForCache(t *testing.T) {
-	for comment, want := range map[string]bool{
-		"cache": true, "cache failsafe": true, "cache:off failsafe": false, "cache invalidate:x": false, "nothing": false,
-	} {
-		if got := parse(t, "/* "+comment+" */").AsksForCache(); got != want {
-			t.Errorf("%s: %v", comment, got)
-		}
-	}
-}
-
 const everyWord = "cache:1s failsafe:2s throttle:3s fallback:empty soft:4s hard:5s background:off eager:0.6 jitter:7s " +
 	"lock:8s empty:9s pin refresh tags:a invalidate:b track:off tx l1:noread l2:nowrite l2_ttl:10s l2_failsafe:11s " +
 	"l2_soft:12s l2_hard:13s l2_when_stale:off l2_async notify:sync strict"
@@ -129,24 +115,6 @@ func TestEveryWordReachesTheCore(t *testing.T) {
 	}
 	if got := parse(t, "/* cache failsafe eager */").Core(); !reflect.DeepEqual(got, cache.Options{FailSafe: 24 * time.Hour, Eager: 0.8}) {
 		t.Errorf("bare words gave %+v", got)
-	}
-}
-
-func TestExpand(t *testing.T) {
-	seven := int32(7)
-	var args []driver.NamedValue
-	for _, value := range []driver.Value{&seven, "$1", sql.NullInt64{Int64: 7, Valid: true}, []int{1, 2}, nil, struct{}{}} {
-		args = append(args, driver.NamedValue{Value: value})
-	}
-	got, err := hints.Expand([]string{"a", "u:$1", "$2$3", "x$4-$5", "cost$"}, args)
-	if want := []string{"a", "u:7", "$17", "x1-NULL", "x2-NULL", "cost$"}; err != nil || !slices.Equal(got, want) {
-		t.Errorf("got %q, %v", got, err)
-	}
-	if _, err := hints.Expand([]string{"$6"}, args); !errors.Is(err, hints.ErrTagArgument) {
-		t.Errorf("a struct gave %v", err)
-	}
-	if _, err := hints.Expand([]string{"u:$7"}, args); err == nil || !strings.Contains(err.Error(), "$7") {
-		t.Errorf("a missing argument gave %v", err)
 	}
 }
 

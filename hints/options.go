@@ -4,7 +4,6 @@ package hints
 
 import (
 	"reflect"
-	"slices"
 	"time"
 
 	"github.com/cachedpgx/cachedpgx/cache"
@@ -82,18 +81,6 @@ func (o Options) Over(base Options) Options {
 
 // IsZero reports whether o sets nothing.
 func (o Options) IsZero() bool { return reflect.ValueOf(&o).Elem().IsZero() }
-
-// AsksForCache reports whether o, as a hint or on a context, asks for a read
-// to be cached. Any option does, except those that are about writes.
-func (o Options) AsksForCache() bool {
-	if o.TTL != 0 {
-		return o.TTL != Off
-	}
-	if len(o.Invalidate) > 0 {
-		return false
-	}
-	return slices.ContainsFunc(words, func(w word) bool { return w.name != "notify" && w.isSet(&o) })
-}
 
 // Core returns the options for the cache core, without tags.
 func (o Options) Core() cache.Options {

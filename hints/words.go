@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cachedpgx/cachedpgx/internal/spell"
+	"github.com/cachedpgx/cachedpgx/internal/template"
 )
 
 // word is a row of the table: a name, and how to handle its field of Options.
@@ -207,7 +208,7 @@ func list(name string, at func(*Options) *[]string) word {
 			tags := strings.Split(text, ",")
 			for i := range tags {
 				tags[i] = strings.TrimSpace(tags[i])
-				if err := checkTag(tags[i]); err != nil {
+				if err := template.Check(tags[i]); err != nil {
 					return err
 				}
 			}

@@ -128,9 +128,9 @@ func (r reading) stale(want string) reading {
 	return r.require(r.err == nil && r.text == want && r.status.Stale && r.status.Cause != nil, fmt.Sprintf("%q, marked stale", want))
 }
 
-func (r reading) fails() reading {
+func (r reading) fails() {
 	r.w.t.Helper()
-	return r.require(r.err != nil, "an error")
+	r.require(r.err != nil, "an error")
 }
 
 func (r reading) refused(code string) {

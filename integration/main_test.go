@@ -115,10 +115,10 @@ func newWorld(t *testing.T, schema string) *world {
 	return newWorldOn(t, must(sharedPostgres())(t), schema)
 }
 
-// newBreakableWorld has a server of its own.
-func newBreakableWorld(t *testing.T, schema string) *world {
+// newBreakableWorld has the items on a server of its own.
+func newBreakableWorld(t *testing.T) *world {
 	t.Helper()
-	return newWorldOn(t, own(servers.StartPostgres())(t), schema)
+	return newWorldOn(t, own(servers.StartPostgres())(t), itemsSchema)
 }
 
 func newWorldOn(t *testing.T, pg *servers.Postgres, schema string) *world {

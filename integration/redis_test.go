@@ -115,7 +115,7 @@ func TestPeersForgetTheCatalogAfterDDL(t *testing.T) {
 }
 
 func TestNodeStartsWhilePostgresIsDown(t *testing.T) {
-	w := newBreakableWorld(t, itemsSchema)
+	w := newBreakableWorld(t)
 	a := w.open(w.redis())
 	a.read(readItem, 1).miss("tea")
 	a.read(expiring, 2).miss("milk")

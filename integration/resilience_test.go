@@ -52,7 +52,7 @@ func goroutines() string {
 }
 
 func TestOutlivesPostgres(t *testing.T) {
-	w := newBreakableWorld(t, itemsSchema)
+	w := newBreakableWorld(t)
 	for name, outage := range map[string]struct{ begin, end func() error }{
 		"stopped": {w.pg.Stop, w.pg.Start},
 		"killed":  {w.pg.Kill, w.pg.Start},
@@ -94,7 +94,7 @@ func TestOutlivesPostgres(t *testing.T) {
 }
 
 func TestHitOnAConnectionWhoseSessionIsInDoubt(t *testing.T) {
-	w := newBreakableWorld(t, itemsSchema)
+	w := newBreakableWorld(t)
 	for _, outage := range [][2]func() error{{w.pg.Freeze, w.pg.Thaw}, {w.pg.Stop, w.pg.Start}} {
 		h := w.open("")
 		migration, conn := h.conn()
@@ -108,7 +108,7 @@ func TestHitOnAConnectionWhoseSessionIsInDoubt(t *testing.T) {
 }
 
 func TestRestartCostsNoError(t *testing.T) {
-	w := newBreakableWorld(t, itemsSchema)
+	w := newBreakableWorld(t)
 	h := w.open("")
 	var loads sync.WaitGroup
 	for i := range 5 {
@@ -178,7 +178,7 @@ func TestLockTimeoutStartsAnotherLoad(t *testing.T) {
 }
 
 func TestFailSafeEnds(t *testing.T) {
-	w := newBreakableWorld(t, itemsSchema)
+	w := newBreakableWorld(t)
 	h := w.open("")
 	const brief = "/* cache:1ns failsafe:3s throttle:20ms */ SELECT name FROM items WHERE id = 2"
 	h.read(expiring, 1).miss("tea")

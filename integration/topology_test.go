@@ -56,7 +56,7 @@ func TestBehindPgBouncer(t *testing.T) {
 }
 
 func TestLaggingReplica(t *testing.T) {
-	primary := newBreakableWorld(t, itemsSchema)
+	primary := newBreakableWorld(t)
 	standby := own(primary.pg.StartReplica())(t)
 	replica := primary.through(standby.Addr())
 	replay := client{primary, own(sql.Open("pgx", standby.AdminDSN(primary.name)))(t), t.Context()}

@@ -114,7 +114,7 @@ func TestWatchFollowsDDLWithAnEventTrigger(t *testing.T) {
 }
 
 func TestWatchAfterAGap(t *testing.T) {
-	w := newBreakableWorld(t, itemsSchema)
+	w := newBreakableWorld(t)
 	w.installWatch("--all")
 	h := w.open(watching)
 	h.read(readItem, 1).is("tea")

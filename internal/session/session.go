@@ -79,17 +79,15 @@ func (s *Session) Path() Path {
 
 // PathFor is Path for a statement that may itself change it on the way.
 func (s *Session) PathFor(st *statement.Statement) Path {
-	if len(st.Settings) > 0 && st.Several || st.Rewinds && st.Several && s.txPath != nil {
-		for _, setting := range st.Settings {
-			if name := setting.Name; !name.Known || name.Param > 0 || slices.Contains(pathNames, lex.Fold(name.Literal.Text)) {
-				return Path{Unknown: true}
-			}
-		}
-		if st.Rewinds {
-			return Path{Unknown: true}
-		}
+	if st.Several && (slices.ContainsFunc(st.Settings, mayMovePath) || st.Rewinds && s.txPath != nil) {
+		return Path{Unknown: true}
 	}
 	return s.Path()
+}
+
+func mayMovePath(setting statement.Setting) bool {
+	name := setting.Name
+	return !name.Known || name.Param > 0 || slices.Contains(pathNames, lex.Fold(name.Literal.Text))
 }
 
 // HasTemporary reports whether the session has temporary relations.

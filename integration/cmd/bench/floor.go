@@ -40,6 +40,8 @@ func (f *floor) QueryContext(_ context.Context, _ string, args []driver.NamedVal
 	return &floorRows{f.results[args[0].Value.(int64)]}, nil
 }
 
+var _ driver.QueryerContext = (*floor)(nil)
+
 type floorRows struct{ rest []driver.Value }
 
 func (*floorRows) Columns() []string { return floorColumns }

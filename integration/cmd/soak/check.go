@@ -59,9 +59,10 @@ func demands(histories []string) (own, peers [rows][]deadline, err error) {
 	for _, history := range histories {
 		var writes, flushes []event
 		err = errors.Join(err, replay(history, func(e event) {
-			if e.kind == written {
+			switch e.kind {
+			case written:
 				writes = append(writes, e)
-			} else if e.kind == flushed {
+			case flushed:
 				flushes = append(flushes, e)
 			}
 		}))

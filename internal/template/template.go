@@ -1,4 +1,5 @@
-package hints
+// Package template fills the arguments of a query into the tags of its hint.
+package template
 
 import (
 	"database/sql/driver"
@@ -11,8 +12,8 @@ import (
 	"github.com/cachedpgx/cachedpgx/internal/spell"
 )
 
-// ErrTagArgument reports an argument that cannot be made part of a tag.
-var ErrTagArgument = errors.New("an argument that a tag names is too long or has no text form")
+// ErrArgument reports an argument that cannot be made part of a tag.
+var ErrArgument = errors.New("an argument that a tag names is too long or has no text form")
 
 // maxExpansion bounds the tags that one tag with slices for arguments stands for.
 const maxExpansion = 1024
@@ -28,7 +29,8 @@ func cutParam(tag string) (before, digits, after string) {
 	return tag, "", ""
 }
 
-func checkTag(tag string) error {
+// Check reports what is wrong with a tag, whatever the arguments.
+func Check(tag string) error {
 	if tag == "" {
 		return errors.New("a tag is empty")
 	}
@@ -61,7 +63,7 @@ func Expand(tags []string, args []driver.NamedValue) ([]string, error) {
 					values, ok = argtext.Elements(args[n-1].Value, maxExpansion)
 				}
 				if !ok || len(values)*len(expanded) > maxExpansion {
-					return nil, ErrTagArgument
+					return nil, ErrArgument
 				}
 			}
 			var longer []string
