@@ -125,7 +125,8 @@ func (c *Conn) finish(ctx context.Context, r *run, err error) {
 }
 
 const (
-	// catalogTimeout is the longest that a statement waits for the catalog.
+	// catalogTimeout is how long a statement waits for the catalog. A silent
+	// server gets pool.GiveUpDelay more.
 	catalogTimeout = 2 * time.Second
 	// After a failure to reach it, statements do not wait at all for this long.
 	catalogPause = 2 * time.Second

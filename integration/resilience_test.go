@@ -164,6 +164,28 @@ func TestBackgroundLoadsLeaveRoomForOthers(t *testing.T) {
 	h.read(readItem, 1).miss("tea")
 }
 
+func TestCancelledLoadsKeepTheirConnection(t *testing.T) {
+	w := newWorld(t, itemsSchema)
+	h, gate := w.open("cache_loaders=1"), w.newGate()
+	tenant, _ := h.conn()
+	tenant.exec("SET app.tenant = 1")
+	h.warm("/* cache:1h */"+gatedItem, 2)
+	const backends = "SELECT array_agg(pid ORDER BY pid) FROM pg_stat_activity WHERE datname = current_database() AND backend_start < $1"
+	start := time.Now()
+	before := w.oracle().read(backends, start).text
+	gate.shut()
+	for _, c := range []client{h.client, tenant} {
+		ctx, cancel := context.WithCancel(t.Context())
+		load := background(func() reading { return client{w, c.on, ctx}.read("/* cache:1h */"+gatedItem, 1) })
+		w.awaitBlocked(1)
+		cancel()
+		(<-load).fails()
+		w.awaitBlocked(0)
+	}
+	h.read(readItem, 1).miss("tea")
+	w.oracle().read(backends, start).is(before)
+}
+
 func TestLockTimeoutStartsAnotherLoad(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	h, gate := w.open(""), w.newGate()

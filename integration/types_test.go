@@ -174,7 +174,10 @@ func TestScanDestinationsMatchPgx(t *testing.T) {
 	} {
 		query := "/* cache:1h */ SELECT repeat('x', 3000), " + expression + " FROM generate_series(1, 5)"
 		h.warm(query)
-		for _, sample := range destinations {
+		for i, sample := range destinations {
+			if strings.HasPrefix(expression, "NULL") && i > 0 {
+				break // for NULL and a destination of another type, pgx tries its codecs in random order
+			}
 			scan := func(db *sql.DB) (all []string) {
 				rows := must(db.Query(query))(t)
 				defer rows.Close()

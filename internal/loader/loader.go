@@ -85,8 +85,7 @@ func (l *Loader) Load(ctx context.Context, q *Query) (out Outcome, err error) {
 			return err
 		}
 		if len(q.Scope.Settings) > 0 {
-			// The pool drops a connection on which this fails.
-			defer func() { _ = conn.PgConn().Exec(ctx, "ROLLBACK").Close() }()
+			defer rollBack(ctx, conn.PgConn())
 			if err := begin(ctx, conn.PgConn(), q.Scope.Settings); err != nil {
 				return err
 			}
@@ -110,6 +109,13 @@ func begin(ctx context.Context, conn *pgconn.PgConn, settings []session.Setting)
 		return ErrSession
 	}
 	return err
+}
+
+// rollBack also runs for a cancelled load, to save its connection.
+func rollBack(ctx context.Context, conn *pgconn.PgConn) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), pool.GiveUpDelay)
+	defer cancel()
+	_ = conn.Exec(ctx, "ROLLBACK").Close() // the pool drops a connection on which this fails
 }
 
 func (l *Loader) query(ctx context.Context, conn *pgx.Conn, q *Query) (*result.Result, error) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/cachedpgx/cachedpgx/internal/session"
@@ -67,6 +68,11 @@ const (
 	idleTime = 5 * time.Minute
 	// A dial goes on after the load that asked for it has left, and takes up a place.
 	dialTimeout = 10 * time.Second
+	// A query that is no longer wanted gets this long to end by itself.
+	cancelDelay = 100 * time.Millisecond
+
+	// GiveUpDelay is how long a server that does not cancel keeps its connection.
+	GiveUpDelay = 2 * time.Second
 )
 
 // New returns a pool of at most size connections.
@@ -79,6 +85,11 @@ func New(source Source, size int) (*Pool, error) {
 	config.ConnConfig = source.Config.Copy()
 	if config.ConnConfig.ConnectTimeout == 0 {
 		config.ConnConfig.ConnectTimeout = dialTimeout
+	}
+	// By default pgx closes a connection to cancel its query. Under timeouts, a
+	// slow server would then be kept slow by having to open new ones.
+	config.ConnConfig.BuildContextWatcherHandler = func(conn *pgconn.PgConn) ctxwatch.Handler {
+		return &pgconn.CancelRequestContextWatcherHandler{Conn: conn, CancelRequestDelay: cancelDelay, DeadlineDelay: GiveUpDelay}
 	}
 	config.BeforeConnect, config.AfterConnect = source.Tracked(p.sockets).BeforeConnect, source.AfterConnect
 	config.MaxConns = int32(min(size, 1<<20))
@@ -104,8 +115,10 @@ func (p *Pool) Use(ctx context.Context, work func(*pgx.Conn) error) error {
 		}
 		dead, err := p.lend(ctx, conn, work)
 		switch {
-		case err == nil || ctx.Err() != nil:
-			return err
+		case err == nil:
+			return nil
+		case ctx.Err() != nil:
+			return ctx.Err() // and not the server's word that it has cancelled
 		case errors.Is(err, ErrSpoiled):
 			continue
 		case retried || !dead:

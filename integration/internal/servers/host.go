@@ -149,7 +149,7 @@ func (s *server) Start() error {
 	}
 	if err != nil {
 		log, _ := s.sh("cat log")
-		return fmt.Errorf("starting the server: %w\n%s", err, log)
+		return fmt.Errorf("starting the server: %w\n%s", err, log[max(len(log)-2000, 0):])
 	}
 	return nil
 }
