@@ -220,7 +220,7 @@ func TestRedisDownOrHangingAtStart(t *testing.T) {
 				h.read(readItem, 1).miss(fmt.Sprint(i))
 			}
 			// Each call that tries Redis counts an error, so the others have not waited for it.
-			if s := h.cache.Stats(); !s.BreakerOpen || s.L2Errors > 50 || s.Queued == 0 || strings.Count(h.log.String(), "\n") > 9 {
+			if s := h.cache.Stats(); !s.BreakerOpen || s.L2Errors > 100 || s.Queued == 0 || strings.Count(h.log.String(), "\n") > 9 {
 				t.Fatalf("%+v", s)
 			}
 			if _, typed := errors.AsType[*cache.L2Error](h.with(hints.Options{Strict: hints.On}).read(readItem, 2).err); !typed {

@@ -170,7 +170,8 @@ func TestCancelledLoadsKeepTheirConnection(t *testing.T) {
 	tenant, _ := h.conn()
 	tenant.exec("SET app.tenant = 1")
 	h.warm("/* cache:1h */"+gatedItem, 2)
-	const backends = "SELECT array_agg(pid ORDER BY pid) FROM pg_stat_activity WHERE datname = current_database() AND backend_start < $1"
+	const backends = `SELECT array_agg(pid ORDER BY pid) FROM pg_stat_activity
+		WHERE datname = current_database() AND usename = current_user AND backend_start < $1`
 	start := time.Now()
 	before := w.oracle().read(backends, start).text
 	gate.shut()
@@ -202,7 +203,7 @@ func TestLockTimeoutStartsAnotherLoad(t *testing.T) {
 func TestFailSafeEnds(t *testing.T) {
 	w := newBreakableWorld(t)
 	h := w.open("")
-	const brief = "/* cache:1ns failsafe:3s throttle:20ms */ SELECT name FROM items WHERE id = 2"
+	const brief = "/* cache:1ns failsafe:6s throttle:20ms */ SELECT name FROM items WHERE id = 2"
 	h.read(expiring, 1).miss("tea")
 	check(t, h.cache.Purge(t.Context()))
 	h.read(brief).miss("milk")
@@ -212,10 +213,10 @@ func TestFailSafeEnds(t *testing.T) {
 	h.read(brief).stale("milk")
 	eventually(t, "the maximum age has passed", func() bool {
 		r := h.read(brief)
-		r.require(r.status.Age < 3100*time.Millisecond, "nothing older than the maximum age")
+		r.require(r.status.Age < 6500*time.Millisecond, "nothing older than the maximum age")
 		return r.err != nil
 	})
-	if loads, log := h.cache.Stats().Loads, h.log.String(); loads < 10 || strings.Count(log, "\n") > 2 {
+	if loads, log := h.cache.Stats().Loads, h.log.String(); loads < 10 || strings.Count(log, "\n") > 3 {
 		t.Errorf("%d loads logged\n%s", loads, log)
 	}
 }

@@ -347,6 +347,7 @@ func TestTxHint(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	h := w.open("")
 	const inTx = "/* cache:1h tx */ SELECT name FROM items WHERE id = $1"
+	h.warm(readItem, 3) // so that no load has to connect within the second that a transaction waits
 	for _, spend := range []string{"UPDATE others SET n = 1", "SELECT FROM others FOR SHARE", "SET LOCAL a.b = 1", "LOCK others", "SELECT pg_advisory_xact_lock(1)"} {
 		in, tx := h.begin(nil)
 		in.read("SELECT n FROM others")
