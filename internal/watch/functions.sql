@@ -4,7 +4,7 @@ GRANT USAGE ON SCHEMA cachedpgx TO PUBLIC;
 -- Announces a statement's changes: the hashes of up to 64 primary keys, or else
 -- the table. The key is looked up each time, so that no migration can break it.
 CREATE OR REPLACE FUNCTION cachedpgx.watch_v1() RETURNS trigger
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $watch$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $watch$
 DECLARE
   key_names name[];
   key_text text;

@@ -14,7 +14,7 @@ type bar struct {
 
 // drawChart returns an SVG with a bar for each ratio and a tick at its target.
 func drawChart(bars []bar) []byte {
-	const left, top, row, scale, width = 210, 48, 28, 260, 780
+	const left, top, row, scale, width = 250, 48, 28, 260, 820
 	height := top + row*len(bars) + 28
 	var svg bytes.Buffer
 	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="13">

@@ -46,10 +46,15 @@ func (s *side) turn(workers int) time.Duration {
 // race lets the sides take turns, after warmUp operations each.
 func race(workers, warmUp int, sides ...*side) {
 	for _, s := range sides {
+		s.times = nil
 		for i := range warmUp {
 			s.op(i)
 		}
-		for s.batch = 1; s.turn(workers) < *slice/4; {
+		// The first turns open connections, and would make the batch far too small.
+		for s.batch = 4; len(s.times) < 5; {
+			s.turn(workers)
+		}
+		for s.batch = 1; s.turn(workers) < *slice/2 || s.turn(workers) < *slice/2; {
 			s.batch *= 2
 		}
 		s.batch = max(int(float64(*slice)/s.times[len(s.times)-1])/workers, 1)

@@ -106,7 +106,7 @@ func (b *bench) l2() {
 		// garbage. A process that holds anything collects far less often.
 		held := make([]byte, 64<<20)
 		race(1, 0, hit, plain)
-		b.report("  with a 64 MB heap", hit, plain, c.target)
+		b.report(c.work+", 64 MB heap", hit, plain, c.target)
 		runtime.KeepAlive(held)
 		runtime.GC()
 		expect(stats(db).Loads == uint64(keys) && stats(db).L1Hits == 0, db)
