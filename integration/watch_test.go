@@ -107,7 +107,7 @@ func TestWatchFollowsDDLWithAnEventTrigger(t *testing.T) {
 	// PostgreSQL cannot collect a foreign partition's rows, and a write must not fail for that.
 	must(w.admin.Exec(fmt.Sprintf(`CREATE EXTENSION postgres_fdw;
 		CREATE SERVER self FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '%s', dbname '%s');
-		CREATE USER MAPPING FOR postgres SERVER self OPTIONS (password '%s');
+		CREATE USER MAPPING FOR postgres SERVER self OPTIONS (user 'postgres', password '%s');
 		CREATE FOREIGN TABLE far PARTITION OF parts FOR VALUES IN (7) SERVER self OPTIONS (table_name 'fresh');`,
 		strings.Split(w.pg.Addr(), ":")[1], w.name, servers.Password)))(t)
 	must(w.admin.Exec("INSERT INTO parts VALUES (7); UPDATE parts SET n = n"))(t)
