@@ -159,7 +159,7 @@ func (c Config) settled() (Config, error) {
 		"Memory": c.Memory, "MaxResult": c.MaxResult, "Loaders": int64(c.Loaders), "CatalogTTL": int64(c.CatalogTTL),
 	} {
 		if value < 0 {
-			return c, fmt.Errorf("Config.%s must not be negative", name)
+			return c, fmt.Errorf("the field %s of Config must not be negative", name)
 		}
 	}
 	c.ConnConfig = c.ConnConfig.Copy()
