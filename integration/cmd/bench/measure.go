@@ -54,7 +54,8 @@ func race(workers, warmUp int, sides ...*side) {
 		for s.batch = 4; len(s.times) < 5; {
 			s.turn(workers)
 		}
-		for s.batch = 1; s.turn(workers) < *slice/2 || s.turn(workers) < *slice/2; {
+		// The faster of two turns counts, so that one pause does not end the search.
+		for s.batch = 1; min(s.turn(workers), s.turn(workers)) < *slice/2; {
 			s.batch *= 2
 		}
 		s.batch = max(int(float64(*slice)/s.times[len(s.times)-1])/workers, 1)
