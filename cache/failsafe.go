@@ -26,6 +26,11 @@ func (c *Cache[V]) throttled(e *entry[V], r *request[V], now time.Duration) erro
 	if e.placeholder && c.versions.clock.Load() != last.since {
 		return nil // its tags are not known, so any invalidation counts
 	}
+	// That another caller would not wait is no reason to hide a write from r.
+	if timeout, ok := errors.AsType[*TimeoutError](last.cause); ok && (e.placeholder || c.invalid(e)) &&
+		(r.o.HardTimeout == 0 || r.o.HardTimeout > timeout.After) {
+		return nil
+	}
 	return last.cause
 }
 

@@ -156,6 +156,18 @@ func TestInvalidationEndsTheThrottle(t *testing.T) {
 	})
 }
 
+func TestImpatientCallerHidesNoWriteFromOthers(t *testing.T) {
+	timeline(t, cache.Options{TTL: time.Hour, FailSafe: 2 * time.Hour, Tags: []string{"t"}}, func(r *rig) {
+		impatient := r.with(func(o *cache.Options) { o.HardTimeout, o.CancelOnTimeout = 10*ms, true })
+		r.get().loaded("v1")
+		r.set("v2", nil, 20*ms)
+		r.invalidate("t")
+		r.getWith(impatient).stale("v1").after(10 * ms)
+		r.getWith(impatient).stale("v1").after(0)
+		r.get().loaded("v2")
+	})
+}
+
 func TestGet(t *testing.T) {
 	timeline(t, cache.Options{FailSafe: time.Hour}, func(r *rig) {
 		get := func(allowStale bool) answer {

@@ -18,6 +18,8 @@ type flight[V any] struct {
 	load    Loader[V]
 	replace *entry[V] // the fresh entry that an eager refresh renews
 
+	timeLeft time.Duration // to the caller that started it and waits; zero for no limit
+
 	ctx      context.Context
 	cancel   context.CancelFunc
 	deadline *time.Timer
@@ -70,7 +72,7 @@ func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
 		return w, nil
 	}
 	f := c.newFlight(r)
-	f.waiters = 1
+	f.waiters, f.timeLeft = 1, r.timeLeft(c.now())
 	c.mu.Unlock()
 
 	if r.waitsForever() {

@@ -43,14 +43,18 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load Loader[V], o 
 	if load == nil {
 		return fail[V](errors.New("cache: the loader is nil"))
 	}
-	return c.call(ctx, key, load, c.orDefaults(o))
+	r := c.newRequest(ctx, key, load, c.orDefaults(o))
+	if r.o.Refresh {
+		c.supersede(r)
+	}
+	return c.call(r)
 }
 
 // Get returns the value of key from either level, or ErrNotFound.
 func (c *Cache[V]) Get(ctx context.Context, key string, o *Options) (V, Info, error) {
 	lookup := *c.orDefaults(o)
 	lookup.Refresh, lookup.Eager, lookup.UseDefault = false, 0, false
-	return c.call(ctx, key, nil, &lookup)
+	return c.call(c.newRequest(ctx, key, nil, &lookup))
 }
 
 // Peek is the fast path of GetOrLoad, for callers who would rather not
@@ -88,14 +92,26 @@ type request[V any] struct {
 	solo    bool // another caller's load has let it down
 }
 
+func (c *Cache[V]) newRequest(ctx context.Context, key string, load Loader[V], o *Options) *request[V] {
+	return &request[V]{ctx: ctx, key: key, load: load, o: o, started: c.now(), solo: o.Refresh || load == nil}
+}
+
+// timeLeft is the time until r's deadline or hard timeout, or zero if it has neither.
+func (r *request[V]) timeLeft(now time.Duration) time.Duration {
+	left := timeLeft(r.ctx)
+	if hard := r.started + r.o.HardTimeout - now; r.o.HardTimeout > 0 && (left == 0 || hard < left) {
+		return max(hard, 1)
+	}
+	return left
+}
+
 // errStartOver tells a request to look again.
 var errStartOver = errors.New("cache: start over")
 
-func (c *Cache[V]) call(ctx context.Context, key string, load Loader[V], o *Options) (V, Info, error) {
-	if err := o.validate(); err != nil {
+func (c *Cache[V]) call(r *request[V]) (V, Info, error) {
+	if err := r.o.validate(); err != nil {
 		return fail[V](err)
 	}
-	r := &request[V]{ctx: ctx, key: key, load: load, o: o, started: c.now(), solo: o.Refresh || load == nil}
 	for {
 		value, info, err := c.attempt(r)
 		if !errors.Is(err, errStartOver) {
@@ -125,7 +141,7 @@ func (c *Cache[V]) attempt(r *request[V]) (V, Info, error) {
 	if err := r.ctx.Err(); err != nil {
 		return fail[V](err)
 	}
-	c.feeds.awaitStart(r.ctx, r.o.HardTimeout/2)
+	c.feeds.awaitStart(r.ctx, r.timeLeft(c.now())/2)
 	w, err := c.board(r, seen)
 	if err != nil {
 		return fail[V](err)

@@ -24,7 +24,7 @@ func (c *Cache[V]) Set(ctx context.Context, key string, value V, o *Options) err
 		l.Validator = ""
 		return value, nil
 	}
-	_, info, err := c.call(context.WithoutCancel(ctx), key, load, &set)
+	_, info, err := c.call(c.newRequest(context.WithoutCancel(ctx), key, load, &set))
 	if info.Stale {
 		return info.Cause
 	}
@@ -65,6 +65,7 @@ func (c *Cache[V]) Clear(ctx context.Context, o *Options) error {
 
 func (c *Cache[V]) invalidate(ctx context.Context, inv *Invalidation, o *Options) error {
 	if c.closed.Load() {
+		c.apply(inv) // memory serves hits until Close has ended
 		return ErrClosed
 	}
 	if c.l2 == nil {
@@ -83,10 +84,20 @@ func (c *Cache[V]) invalidate(ctx context.Context, inv *Invalidation, o *Options
 	}
 	sending := c.l2.outbox.begin(inv)
 	c.apply(inv)
-	if err := c.l2.send(ctx, sending, o.l2HardTimeout()); err != nil && o.Strict {
+	if err := c.l2.send(ctx, sending, patience(o.l2HardTimeout(), timeLeft(ctx))); err != nil && o.Strict {
 		return &L2Error{err}
 	}
 	return nil
+}
+
+// supersede invalidates the shared copy that a refresh is about to replace. No
+// load that began earlier, in any process, can then store over the new value.
+func (c *Cache[V]) supersede(r *request[V]) {
+	if c.l2 == nil || !r.o.L2.writes() || c.closed.Load() {
+		return
+	}
+	sending := c.l2.outbox.begin(&Invalidation{Expired: []string{r.key}, Silent: true})
+	_ = c.l2.send(r.ctx, sending, patience(r.o.l2HardTimeout(), r.timeLeft(c.now()))) // queued if it fails
 }
 
 // apply carries out an invalidation in this process.

@@ -49,17 +49,39 @@ func (l *level2) report(key string, err error) error {
 	return err
 }
 
-// call runs one operation on the entry of key.
+// minPatience is what a healthy Store is given however little time its caller
+// has, since a timeout counts against it.
+const minPatience = 20 * time.Millisecond
+
+// patience shortens a wait for the Store to half of the time that its caller
+// has left, so that a Store that hangs does not fail the call.
+func patience(wait, left time.Duration) time.Duration {
+	if left <= 0 {
+		return wait // there is no deadline, or none to save
+	}
+	return min(wait, max(left/2, minPatience))
+}
+
+// timeLeft is zero if ctx has no deadline.
+func timeLeft(ctx context.Context) time.Duration {
+	if deadline, ok := ctx.Deadline(); ok {
+		return time.Until(deadline)
+	}
+	return 0
+}
+
+// call runs one operation on the entry of key. Once begun, that is not
+// cancelled: the breaker would never learn of a Store that outlasts its callers.
 func (l *level2) call(ctx context.Context, key string, timeout time.Duration, op func(context.Context) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	if !l.entryBreaker.allow() {
 		return errBreakerOpen
 	}
-	bounded, cancel := context.WithTimeout(ctx, timeout)
+	bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout)
 	defer cancel()
 	err := op(bounded)
-	if err != nil && ctx.Err() != nil {
-		return ctx.Err() // not the Store's fault
-	}
 	l.entryBreaker.record(err)
 	if err != nil {
 		return l.report(key, err)

@@ -282,6 +282,46 @@ func TestBreakerCountsTimeouts(t *testing.T) {
 	})
 }
 
+func TestHangingStoreLeavesACallerHalfItsTime(t *testing.T) {
+	fleet(t, withDefaults(cache.Options{L1: cache.Skip}), func(a, _ node, _ func() node) {
+		within := func(d time.Duration) context.Context {
+			ctx, cancel := context.WithTimeout(a.t.Context(), d)
+			a.t.Cleanup(cancel)
+			return ctx
+		}
+		a.store.setDelay(time.Hour)
+		a.call(within(200*ms), "k", nil).loaded("v1").after(100 * ms)
+		a.getWith(a.with(func(o *cache.Options) { o.HardTimeout = 80 * ms })).loaded("v1").after(40 * ms)
+
+		// One that leaves before the Store has had its least still counts for the breaker.
+		a.call(within(5*ms), "k", nil).fails(context.DeadlineExceeded)
+		a.at(160*ms).call(within(5*ms), "k", nil).loaded("v1").after(0)
+
+		ok(a.t, a.Invalidate(within(200*ms), []string{"t"}, nil))
+		equal(a.t, "the time after the invalidation", time.Since(a.start), 260*ms)
+	})
+}
+
+func TestNothingOlderUndoesARefresh(t *testing.T) {
+	fleet(t, withDefaults(cache.Options{TTL: time.Hour}), func(a, b node, more func() node) {
+		refresh := a.with(func(o *cache.Options) { o.Refresh, o.Notify = true, cache.NotifyOff })
+		a.set("v1", nil, time.Second)
+		slow := b.begin(a.t.Context(), nil)
+		a.set("v2", nil, 0)
+		a.getWith(refresh).loaded("v2")
+		(<-slow).loaded("v1")
+		more().get().shared("v2")
+
+		// Nor does the shared copy, fetched for another caller while the refresh runs.
+		c := more()
+		c.set("v3", nil, time.Second)
+		refreshing := c.begin(c.t.Context(), refresh)
+		c.getWith(c.with(func(o *cache.Options) { o.TTL = minute })).loaded("v3")
+		(<-refreshing).loaded("v3")
+		c.get().hit("v3")
+	})
+}
+
 func TestFailedInvalidationsAreMergedAndRetried(t *testing.T) {
 	for name, c := range map[string]struct {
 		faults     cache.Faults
@@ -344,6 +384,20 @@ func TestCloseGivesUpOnADeadStore(t *testing.T) {
 			a.t.Error("Close hid a lost invalidation")
 		}
 		equal(a.t, "the time to close", time.Since(start), 2*time.Second)
+	})
+}
+
+func TestInvalidationCountsWhileCloseWaits(t *testing.T) {
+	fleet(t, withDefaults(cache.Options{}), func(a, _ node, _ func() node) {
+		a.get().loaded("v1")
+		a.store.setDown(true)
+		a.invalidate("other")
+		closed := make(chan error)
+		go func() { closed <- a.Close() }()
+		a.at(ms).get().hit("v1")
+		equal(a.t, "the error", a.Invalidate(a.t.Context(), []string{"t"}, nil), cache.ErrClosed)
+		a.get().fails(cache.ErrClosed)
+		<-closed
 	})
 }
 

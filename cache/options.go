@@ -57,7 +57,8 @@ type Options struct {
 	// take half of Config.MaxBytes; further ones are stored unpinned.
 	Pin bool
 
-	// Refresh loads and stores even if a fresh entry exists.
+	// Refresh loads and stores even if a fresh entry exists. The shared copy is
+	// invalid from the start, whether or not the load succeeds.
 	Refresh bool
 
 	// AllowStale lets Get return an expired or invalidated entry.
@@ -79,7 +80,8 @@ type Options struct {
 	L2TTL, L2FailSafe time.Duration
 
 	// L2SoftTimeout bounds a read of L2 when fail-safe has an entry at hand.
-	// L2HardTimeout bounds every call to L2; 250ms if zero.
+	// L2HardTimeout bounds every call to L2; 250ms if zero. A read before a load
+	// and an invalidation also wait no more than half of their caller's time.
 	L2SoftTimeout, L2HardTimeout time.Duration
 
 	// SkipL2WhenStale loads without reading L2 if L1 holds an expired entry.

@@ -39,6 +39,9 @@ func (r *run[V]) readShared() (*entry[V], error) {
 	local := r.previous()
 	reads := o.L2.reads() && !o.Refresh && (!o.SkipL2WhenStale || local == nil || f.replace != nil)
 	timeout := o.l2HardTimeout()
+	if f.load != nil {
+		timeout = patience(timeout, f.timeLeft)
+	}
 	if o.L2SoftTimeout > 0 && o.FailSafe > 0 && r.isFallback(local, o) {
 		timeout = min(timeout, o.L2SoftTimeout)
 	}

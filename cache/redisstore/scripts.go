@@ -27,6 +27,15 @@ local function now()
 end
 `
 
+// A client may send a script again, and a version that has been dropped in
+// between must not be made anew. So the time goes into it.
+const unique = `
+local function unique(token)
+  local t = redis.call('TIME')
+  return string.sub(redis.sha1hex(token .. t[1] .. t[2]), 1, 16)
+end
+`
+
 // An entry is its key's version, the time at which its value was stored or else
 // dashes, and that value. The scripts know these sizes too.
 const (
@@ -42,8 +51,8 @@ const (
 //	ARGV   the number of keys before the entry, a new token, a first sequence,
 //	       the life of a new key in ms
 //	reply  [sequence, version...] [the time in ms, or "foreign" if something else was there]
-var fetchScript = redis.NewScript(serverID + currentSequence + now + `
-local count, fresh, reply = tonumber(ARGV[1]), server .. ARGV[2], {}
+var fetchScript = redis.NewScript(serverID + currentSequence + now + unique + `
+local count, fresh, reply = tonumber(ARGV[1]), server .. unique(ARGV[2]), {}
 for i = 1, count, 1000 do
   for j, version in ipairs(redis.call('MGET', unpack(KEYS, i, math.min(i + 999, count)))) do reply[i + j - 1] = version end
 end
@@ -101,9 +110,9 @@ return {}
 //
 //	KEYS  entry
 //	ARGV  a new token, or nothing to remove the entry
-var dropScript = redis.NewScript(`
+var dropScript = redis.NewScript(unique + `
 local size = redis.pcall('STRLEN', KEYS[1])
-if ARGV[1] and type(size) == 'number' and size > 39 and redis.pcall('SETRANGE', KEYS[1], 10, ARGV[1]) == size then return {} end
+if ARGV[1] and type(size) == 'number' and size > 39 and redis.pcall('SETRANGE', KEYS[1], 10, unique(ARGV[1])) == size then return {} end
 redis.call('DEL', KEYS[1])
 return {}
 `)
