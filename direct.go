@@ -38,10 +38,7 @@ func (c *Conn) queryDirectly(ctx context.Context, call *call) (driver.Rows, erro
 		return nil, err
 	}
 	if run.harmless() {
-		if run.txStatus != txIdle {
-			c.tx.ran(run.statement, run.plan)
-		}
-		return server.QueryContext(ctx, call.sql, call.given)
+		return c.queryHarmlessly(ctx, server, call, &run)
 	}
 
 	conn := server.Conn()
@@ -69,6 +66,38 @@ func (c *Conn) queryDirectly(ctx context.Context, call *call) (driver.Rows, erro
 		return c.openRows(first, result.Failed{Err: err}), nil
 	}
 	return nil, err
+}
+
+// queryHarmlessly leaves the rows to pgx.
+func (c *Conn) queryHarmlessly(ctx context.Context, server *stdlib.Conn, call *call, r *run) (driver.Rows, error) {
+	if r.txStatus != txIdle {
+		c.tx.ran(r.statement, r.plan)
+	}
+	rows, err := server.QueryContext(ctx, call.sql, call.given)
+	if err == nil {
+		return &harmlessRows{Rows: rows.(*stdlib.Rows), conn: c, ctx: ctx, run: *r}, nil
+	}
+	if c.overtaken(r) && !errors.Is(err, driver.ErrBadConn) {
+		c.finish(ctx, r, err)
+	}
+	return nil, err
+}
+
+// harmlessRows are those of a query that only reads, unless a change of the
+// schema overtakes it: while it waits for a lock, its functions may be replaced.
+type harmlessRows struct {
+	*stdlib.Rows
+	conn *Conn
+	ctx  context.Context
+	run  run
+}
+
+func (r *harmlessRows) Close() error {
+	err := r.Rows.Close()
+	if r.conn.overtaken(&r.run) {
+		r.conn.finish(r.ctx, &r.run, err)
+	}
+	return err
 }
 
 // start readies the connection for a call, and notes what must be known from before it.

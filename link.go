@@ -27,7 +27,7 @@ func (c *Conn) server(ctx context.Context) (*stdlib.Conn, error) {
 	if l.conn == nil {
 		return c.dial(ctx)
 	}
-	l.raw.armed = false
+	l.raw.disarm()
 	if !l.unchecked {
 		return l.conn, nil
 	}
@@ -99,7 +99,8 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 		if pg := c.pg(); pg.IsClosed() || pg.TxStatus() != txIdle {
 			return driver.ErrBadConn
 		}
-		l.unchecked, l.reliedOn, l.raw.armed = true, false, false
+		l.unchecked, l.reliedOn = true, false
+		l.raw.disarm()
 	}
 	if c.connector.config.ResetSession == nil {
 		return nil
@@ -141,7 +142,7 @@ const maxPooledRefresh = time.Second
 func (c *Conn) Close() (err error) {
 	c.setWriting(false)
 	if c.link.conn != nil {
-		c.link.raw.armed = false
+		c.link.raw.disarm()
 		err = c.link.conn.Close()
 	}
 	if after := c.afterClose; after != nil {

@@ -41,12 +41,14 @@ func (c *Conn) Conn(ctx context.Context) (*pgx.Conn, error) {
 // pgx's connection. It follows the wire, because database/sql does not say when
 // Raw returns and pgx's tracer does not see what is done through pgconn.
 type rawWatch struct {
-	conn  *Conn
-	from  io.Reader
-	to    io.Writer
-	armed bool
-	asked atomic.Bool // an exchange is under way; CopyFrom writes on another goroutine
-	tail  []byte      // the end of the last read, in case a message spans two
+	conn *Conn
+	from io.Reader
+	to   io.Writer
+	tail []byte // the end of the last read, in case a message spans two
+
+	// CopyFrom reads and writes on other goroutines.
+	armed atomic.Bool
+	asked atomic.Bool // something has been sent; a pipeline may have several answers to come
 }
 
 func (w *rawWatch) install(config *pgconn.Config) {
@@ -58,13 +60,35 @@ func (w *rawWatch) install(config *pgconn.Config) {
 }
 
 func (w *rawWatch) arm() {
-	w.armed, w.tail = true, nil
-	w.asked.Store(false)
+	if !w.armed.Swap(true) {
+		w.tail = nil
+	}
+}
+
+func (w *rawWatch) disarm() {
+	if w.armed.Load() { // spares a hit the stores
+		w.armed.Store(false)
+		w.asked.Store(false)
+	}
 }
 
 func (w *rawWatch) Write(p []byte) (int, error) {
+	if !w.armed.Load() {
+		return w.to.Write(p)
+	}
 	w.asked.Store(true)
-	return w.to.Write(p)
+	n, err := w.to.Write(p)
+	if err != nil {
+		w.brokenOff()
+	}
+	return n, err
+}
+
+// brokenOff invalidates for exchanges whose end will not be seen.
+func (w *rawWatch) brokenOff() {
+	if w.asked.Swap(false) {
+		w.conn.connector.publishInDoubt(context.Background(), &tags.Changes{All: true, Schema: true}, nil)
+	}
 }
 
 // What is looked for in the server's messages. Data that happens to look the
@@ -74,32 +98,34 @@ var (
 	readyOpen   = []byte{'Z', 0, 0, 0, 5, txOpen}
 	readyFailed = []byte{'Z', 0, 0, 0, 5, txFailed}
 	commitDone  = []byte("COMMIT\x00") // another transaction may follow at once
+	fatal       = []byte("FATAL\x00")  // pgx reads no further
 )
 
 func (w *rawWatch) Read(p []byte) (int, error) {
 	n, err := w.from.Read(p)
-	if !w.armed {
+	if !w.armed.Load() {
 		return n, err
 	}
 	carried := len(w.tail)
 	w.tail = append(w.tail, p[:n]...)
 	has := func(message []byte) bool { return bytes.Contains(w.tail[max(carried-len(message)+1, 0):], message) }
 	idle, open, committed := has(readyIdle), has(readyOpen) || has(readyFailed), has(commitDone)
+	ended := err != nil || has(fatal)
 	w.tail = append(w.tail[:0], w.tail[max(len(w.tail)-len(commitDone), 0):]...)
 
 	c, everything := w.conn, tags.Changes{All: true, Schema: true}
 	if idle || open {
-		w.asked.Store(false)
 		c.session.Obscure()
 		c.tx = transaction{}
 	}
 	if open {
-		c.tx = transaction{spent: true, changes: everything}
+		c.tx = transaction{spent: true, changes: everything, policy: c.connector.plainOther}
 	}
 	if idle || committed {
 		c.connector.publish(context.Background(), &everything, nil)
-	} else if err != nil && w.asked.Swap(false) {
-		c.connector.publishInDoubt(context.Background(), &everything, nil)
+	}
+	if ended {
+		w.brokenOff()
 	}
 	return n, err
 }

@@ -120,10 +120,10 @@ func (c *Conn) readSlowly(ctx context.Context, call *call, userTags []string) (d
 	case waiting.Err() != nil && ctx.Err() == nil:
 		return nil, BypassTransaction, nil
 	}
-	return c.readFailed(ctx, call, key, err)
+	return c.readFailed(call, err)
 }
 
-func (c *Conn) readFailed(ctx context.Context, call *call, key string, err error) (driver.Rows, Reason, error) {
+func (c *Conn) readFailed(call *call, err error) (driver.Rows, Reason, error) {
 	failure, _ := errors.AsType[*loadError](err)
 	switch {
 	case failure == nil:
@@ -131,9 +131,6 @@ func (c *Conn) readFailed(ctx context.Context, call *call, key string, err error
 		return nil, failure.bypass, nil
 	case sqlState(err) == tooManyConnections:
 		return nil, BypassNoLoader, nil
-	case sqlState(err) == insufficientPrivilege:
-		// A later outage must not bring back what may no longer be read.
-		_ = c.connector.results.Remove(ctx, key, &call.policy.core) // queued if it fails
 	case failure.rows != nil && failure.rows.Len() > 0:
 		return c.serve(call, failure.rows, result.Failed{Err: callersError(err)}, Status{})
 	}

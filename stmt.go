@@ -68,7 +68,7 @@ func (s *stmt) Close() error {
 	if s.on == nil || s.on != s.conn.link.conn {
 		return nil
 	}
-	s.conn.link.raw.armed = false
+	s.conn.link.raw.disarm()
 	return s.prepared.Close()
 }
 

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 
+	"github.com/cachedpgx/cachedpgx/cache"
 	"github.com/cachedpgx/cachedpgx/internal/catalog"
 	"github.com/cachedpgx/cachedpgx/internal/statement"
 	"github.com/cachedpgx/cachedpgx/internal/tags"
@@ -14,7 +15,8 @@ import (
 // Whether there is one is for the server's status byte to say.
 type transaction struct {
 	changes tags.Changes // to be invalidated when it commits
-	policy  *policy      // of its last write that had options
+	policy  *policy      // for that: of the write that is most urgent to tell of
+	begun   *policy      // of BeginTx's context, for the writes that have no options
 
 	spent      bool // it has written, locked or set something
 	holdsLocks bool // it has read a relation on this connection
@@ -36,6 +38,25 @@ func (tx *transaction) ran(st *statement.Statement, plan *catalog.Plan) {
 	}
 	tx.holdsLocks = tx.holdsLocks || len(st.Reads)+len(st.Calls)+len(st.Prepares) > 0
 	tx.spent = tx.spent || plan == nil || plan.Flags&statement.Effects != 0 || !plan.Harmless() || len(st.Settings) > 0
+}
+
+// wroteUnder records a write's policy. All changes go out together, so one write's
+// notify:off must not silence the others.
+func (tx *transaction) wroteUnder(p *policy) {
+	if tx.policy == nil || urgency(p.core.Notify) >= urgency(tx.policy.core.Notify) {
+		tx.policy = p
+	}
+}
+
+func urgency(n cache.Notify) int {
+	switch n {
+	case cache.NotifyOff:
+		return 0
+	case cache.NotifyAsync:
+		return 1
+	case cache.NotifyDefault, cache.NotifySync:
+	}
+	return 2
 }
 
 // seesWhatOthersSee reports whether a read in the open transaction would get
@@ -78,6 +99,9 @@ func (c *Conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	if !nested {
 		c.tx = transaction{}
 	}
+	if values := valuesOf(ctx); values != nil && values.options != nil {
+		c.tx.begun = c.connector.policyFor(&query{Statement: commit}, values.options)
+	}
 	c.tx.isolation = isolationUnknown
 	if sql.IsolationLevel(options.Isolation) == sql.LevelReadCommitted {
 		c.tx.isolation = readCommitted
@@ -102,10 +126,9 @@ func (t *sqlTx) Rollback() error { return t.end(rollback, t.inner.Rollback) }
 
 func (t *sqlTx) end(st *statement.Statement, send func() error) error {
 	c := t.conn
-	c.link.raw.armed = false
-	var r run
+	c.link.raw.disarm()
+	r := run{policy: c.connector.plainOther}
 	if values := valuesOf(t.ctx); values != nil && values.options != nil {
-		r.policy = c.connector.policyFor(&query{Statement: st}, values.options)
 		r.invalidate = values.options.Invalidate
 	}
 	c.foresee(&r, st)

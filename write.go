@@ -9,7 +9,6 @@ import (
 	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/session"
 	"github.com/cachedpgx/cachedpgx/internal/statement"
-	"github.com/cachedpgx/cachedpgx/internal/tags"
 )
 
 // This file works out what a statement on the caller's connection has changed,
@@ -60,31 +59,44 @@ func (c *Conn) setWriting(writing bool) {
 }
 
 // harmless reports whether the run is a query that is sure to leave nothing to do after it.
-func (r *run) harmless() bool {
-	return r.statement.Query && r.plan != nil && r.plan.Harmless() && len(r.invalidate) == 0 && !r.invalidateAll
+func (r *run) harmless() bool { return r.statement.Query && !r.mayChange() }
+
+func (r *run) mayChange() bool {
+	return r.plan == nil || !r.plan.Harmless() || len(r.invalidate) > 0 || r.invalidateAll
 }
 
-// changesOf adds what a run may have written to changes, and settles its plan.
-func (c *Conn) changesOf(ctx context.Context, r *run, changes *tags.Changes) {
+// overtaken reports whether the schema has changed since the run's plan was made.
+func (c *Conn) overtaken(r *run) bool { return c.connector.catalog.Resets() != r.resets }
+
+// record adds what a run may have written to the transaction, and settles its plan.
+func (c *Conn) record(ctx context.Context, r *run) {
+	changes := &c.tx.changes
 	if r.plan != nil {
 		changes.AddStatement(r.statement, r.plan, r.args)
 	}
 	// If the schema has changed meanwhile, it may have run under either.
-	if resets := c.connector.catalog.Resets(); r.plan == nil || resets != r.resets {
-		r.plan, r.resets = c.connector.planOrAssume(ctx, r.statement, r.path), resets
+	if r.plan == nil || c.overtaken(r) {
+		r.resets = c.connector.catalog.Resets()
+		r.plan = c.connector.planOrAssume(ctx, r.statement, r.path)
 		changes.AddStatement(r.statement, r.plan, r.args)
 	}
 	changes.AddUser(r.invalidate)
 	changes.All = changes.All || r.invalidateAll
+
+	switch plain := r.policy == c.connector.plainOther || r.policy == c.connector.plainRead; {
+	case !r.mayChange():
+	case plain && c.tx.begun != nil:
+		c.tx.wroteUnder(c.tx.begun)
+	default:
+		c.tx.wroteUnder(r.policy)
+	}
 }
 
 // anticipate invalidates for a run that has not ended but may have committed.
 func (c *Conn) anticipate(ctx context.Context, r *run) {
 	if r.txStatus == txIdle || r.statement.Commits {
-		var changes tags.Changes
-		changes.Add(&c.tx.changes)
-		c.changesOf(ctx, r, &changes)
-		c.connector.publish(ctx, &changes, r.policy)
+		c.record(ctx, r)
+		c.connector.publish(ctx, &c.tx.changes, c.tx.policy)
 	}
 	c.tx.spent = true
 }
@@ -97,13 +109,12 @@ func (c *Conn) finish(ctx context.Context, r *run, err error) {
 	refused := !lost && sqlState(err) != ""
 
 	flags := st.Flags
-	// What the server refused, or lost in mid-transaction, is undone.
-	if undone := refused || lost && (r.txStatus != txIdle || r.harmless()); !undone || st.Commits {
-		c.changesOf(ctx, r, &tx.changes)
+	// What the server refused, or lost in mid-transaction, is undone. But a script
+	// may have come to a commit or a savepoint before it failed.
+	undone := refused || lost && (r.txStatus != txIdle || r.harmless() && !c.overtaken(r))
+	if !undone || st.Commits || st.Several && status != txIdle {
+		c.record(ctx, r)
 		flags |= r.plan.Flags
-	}
-	if r.policy != nil && r.policy != c.connector.plainOther && !r.harmless() {
-		tx.policy = r.policy
 	}
 	tx.ran(st, r.plan)
 	c.session.Observe(st, session.Run{

@@ -146,6 +146,28 @@ func TestNotifyOffAndIgnoredMessages(t *testing.T) {
 	deaf.read(readOthers).hit("0")
 }
 
+func TestTransactionNotifiesAsItsMostUrgentWrite(t *testing.T) {
+	w := newWorld(t, itemsSchema+"CREATE TABLE marks AS SELECT 0 AS n")
+	a, b := w.open(w.redis()), w.open(w.redis())
+	const readMarks = "/* cache:1h */ SELECT n FROM marks"
+	b.warm(readItem, 1)
+	in, tx := a.begin(nil)
+	in.exec(renameTea, "chai")
+	in.exec("/* cache notify:off */ UPDATE others SET n = 1")
+	check(t, tx.Commit())
+	b.follow("chai", readItem, 1)
+
+	// Writes without options go by those of the transaction.
+	b.warm(readItem, 1)
+	b.warm(readMarks)
+	tx = must(a.db.BeginTx(cachedpgx.WithOptions(t.Context(), hints.Options{Notify: hints.Off}), nil))(t)
+	must(tx.Exec(renameTea, "mate"))(t)
+	check(t, tx.Commit())
+	a.exec("UPDATE marks SET n = 1")
+	b.follow("1", readMarks)
+	b.read(readItem, 1).hit("chai")
+}
+
 func TestWriteCostsOneRoundTripAndEveryKeyExpires(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	server := own(servers.StartRedis())(t)
@@ -302,6 +324,37 @@ func TestEvictedVersionIsAMiss(t *testing.T) {
 	}
 	if info := must(server.Do("INFO", "stats").Text())(t); strings.Contains(info, "evicted_keys:0") {
 		t.Error("nothing was evicted")
+	}
+}
+
+// resender sends each pipeline twice, as go-redis does when it has lost the answer.
+type resender struct{ between func() }
+
+func (resender) DialHook(next redis.DialHook) redis.DialHook          { return next }
+func (resender) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+
+func (r resender) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return func(ctx context.Context, cmds []redis.Cmder) error {
+		if err := next(ctx, cmds); err != nil || !strings.HasPrefix(cmds[0].Name(), "eval") {
+			return err
+		}
+		r.between()
+		return next(ctx, cmds)
+	}
+}
+
+func TestResentScriptRevivesNoVersion(t *testing.T) {
+	server, tags := must(sharedRedis())(t), []string{"t"}
+	client := own(redis.NewClient(&redis.Options{Addr: server.Addr()}), nil)(t)
+	other := own(redisstore.New(redisstore.Config{URL: server.URL(), Name: t.Name()}))(t)
+	var dropped string
+	client.AddHook(resender{func() {
+		dropped = must(other.Fetch(t.Context(), "k", tags, false))(t).TagVersions[0]
+		check(t, other.Invalidate(t.Context(), cache.Invalidation{Tags: tags}))
+	}})
+	store := must(redisstore.New(redisstore.Config{Client: client, Name: t.Name()}))(t)
+	if got := must(store.Fetch(t.Context(), "k", tags, false))(t).TagVersions[0]; dropped == "" || got == dropped {
+		t.Fatalf("version %q was dropped, and %q was made", dropped, got)
 	}
 }
 

@@ -120,6 +120,14 @@ func TestRestartCostsNoError(t *testing.T) {
 	h.read(readItem, 1).miss("tea")
 }
 
+func TestSilentCatalogConnectionIsReplaced(t *testing.T) {
+	w := newWorld(t, itemsSchema)
+	h := w.open("")
+	h.exec(renameTea, "chai") // opens the catalog's connection, and no loader's
+	w.wire.SilenceConnections()
+	h.read(readOthers).miss("0")
+}
+
 func TestHungBackgroundLoadEndsAtItsDeadline(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	h, gate := w.open("cache_load_timeout=1s"), w.newGate()
@@ -226,8 +234,16 @@ func TestFailSafeDoesNotHideLostAccess(t *testing.T) {
 	h, lenient := w.open(""), w.open("", func(c *cachedpgx.Config) { c.FailSafeOn = func(err error) bool { return sqlState(err) == "42501" } })
 	h.read(expiring, 1).miss("tea")
 	h.read(expiring, 2).miss("milk")
+	h.read(expiring, 3).miss("")
 	lenient.read(expiring, 1).miss("tea")
-	w.oracle().exec("REVOKE SELECT ON items FROM current_user")
+
+	// The caller of this load has left by the time that it is denied.
+	revoking := must(w.plain.Begin())(t)
+	must(revoking.Exec("LOCK items; REVOKE SELECT ON items FROM current_user"))(t)
+	h.with(hints.Options{Hard: 50 * time.Millisecond}).read(expiring, 3).stale("")
+	check(t, revoking.Commit())
+	eventually(t, "the result is gone", func() bool { return h.cache.Stats().Entries == 2 })
+
 	h.read(expiring, 1).refused("42501")
 	lenient.read(expiring, 1).stale("tea")
 

@@ -158,7 +158,7 @@ func TestTransactionsInvalidateAtCommit(t *testing.T) {
 func TestTransactionControlAsText(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	h := w.open("")
-	conn, _ := h.conn()
+	conn, raw := h.conn()
 	h.warm(readItem, 1)
 
 	conn.exec("BEGIN")
@@ -179,7 +179,13 @@ func TestTransactionControlAsText(t *testing.T) {
 	conn.exec(renameTea, "chained")
 	conn.exec("COMMIT; BEGIN")
 	h.read(readItem, 1).miss("chained")
-	conn.exec("ABORT")
+
+	if _, err := raw.ExecContext(t.Context(), "UPDATE items SET name = 'saved' WHERE id = 1; SAVEPOINT s; SELECT 1/0"); err == nil {
+		t.Fatal("the script did not fail")
+	}
+	conn.exec("ROLLBACK TO s")
+	conn.exec("COMMIT")
+	h.read(readItem, 1).miss("saved")
 }
 
 func TestConnectionLostDuringCommit(t *testing.T) {
@@ -281,6 +287,15 @@ func TestCopyFromThroughRaw(t *testing.T) {
 	const moment = "/* cache:1h */ SELECT to_timestamp(0)::text"
 	h.read(moment).miss("1970-01-01 00:00:00+00")
 	conn.read(moment).miss("1970-01-01 09:00:00+09")
+
+	h.warm(readItem, 1)
+	onPgx(func(c *pgx.Conn) error {
+		_, err := c.Exec(t.Context(), `DO $$ BEGIN
+			UPDATE items SET name = 'chai'; COMMIT; PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(60); END $$`)
+		equal(t, "the error", sqlState(err), "57P01")
+		return nil
+	})
+	h.read(readItem, 1).is("chai")
 }
 
 func TestSchemaChanges(t *testing.T) {
@@ -306,6 +321,25 @@ func TestSchemaChanges(t *testing.T) {
 		check(t, tx.Commit())
 		h.read(star, 2).miss("")
 	}
+}
+
+func TestQueryThatComesToWriteWhileItWaits(t *testing.T) {
+	w := newWorld(t, itemsSchema+"CREATE FUNCTION f() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'")
+	h, gate := w.open(""), w.newGate()
+	const call = "SELECT f() FROM others"
+	h.read(call).is("1")
+	in, tx := h.begin(nil)
+	in.exec("LOCK others")
+	in.exec(`CREATE OR REPLACE FUNCTION f() RETURNS int LANGUAGE plpgsql AS
+		$$BEGIN UPDATE items SET name = 'chai' WHERE id = 1 AND ` + passGate + `; RETURN 2; END$$`)
+	gate.shut()
+	waiting := background(func() reading { return h.read(call) })
+	w.awaitBlocked(1)
+	check(t, tx.Commit())
+	h.read(readItem, 1).miss("tea")
+	gate.open()
+	(<-waiting).is("2")
+	h.read(readItem, 1).miss("chai")
 }
 
 func TestOtherProgramsDDLIsSeenWhenTheCatalogIsRenewed(t *testing.T) {

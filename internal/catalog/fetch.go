@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -71,20 +72,31 @@ func find[T relation | function](w *walker, known, want map[oid]*T, id oid) *T {
 	return object
 }
 
+// firstPatience is how long a read may take before it is tried again, for twice
+// as long, on another connection. Every load may be waiting behind it, and its
+// connection may have gone silent while it was idle.
+const firstPatience = 5 * time.Second
+
 // fetch fills in what is wanted, and returns about how many bytes that takes.
 func fetch(ctx context.Context, p *pool.Pool, want *wanted) (size int, err error) {
 	byPath := map[session.Path][]lookup{}
 	for key := range want.names {
 		byPath[key.path] = append(byPath[key.path], key)
 	}
+	patience := firstPatience
 	err = p.Use(ctx, func(conn *pgx.Conn) error {
+		ctx, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
 		q := querier{ctx: ctx, conn: conn.PgConn()}
 		for path, keys := range byPath {
 			q.names(path, keys, want.names)
 		}
 		q.relations(want.relations)
 		q.functions(want.functions)
-		size = q.size
+		if size = q.size; q.err != nil && ctx.Err() != nil {
+			patience *= 2
+			return pool.ErrSpoiled
+		}
 		return q.err
 	})
 	return size, err

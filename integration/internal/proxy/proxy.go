@@ -136,6 +136,15 @@ func (p *Proxy) Restore() {
 	})
 }
 
+// SilenceConnections swallows all traffic on the connections that are open now.
+func (p *Proxy) SilenceConnections() {
+	p.locked(func() {
+		for l := range p.links {
+			l.broken = true
+		}
+	})
+}
+
 // DropConnections closes the connections that are open now.
 func (p *Proxy) DropConnections() {
 	p.locked(func() {
