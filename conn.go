@@ -84,7 +84,7 @@ func (c *Conn) sessionBypass(ctx context.Context, call *call) Reason {
 		return BypassTransaction
 	case c.session.Stale() && !c.refreshSession(ctx, call), c.session.Scope() == nil:
 		return BypassSession
-	case c.session.HasTemporary() && c.session.NamesTemporary(&call.query.Refs):
+	case c.session.HasTemporary() && c.session.NamesTemporary(call.sql, &call.query.Refs):
 		return BypassTemporary
 	}
 	return NotBypassed

@@ -42,8 +42,9 @@ type Connector struct {
 
 	plainRead, plainOther *policy // for calls with no options of their own
 
-	writers atomic.Int32 // connections with changes that are yet to be invalidated
+	defaults atomic.Uint32 // counts the changes to the settings that new sessions start with
 
+	writers       atomic.Int32 // connections with changes that are yet to be invalidated
 	stats         stats
 	oversized     oversized
 	doubts        doubts

@@ -14,8 +14,9 @@ import (
 // before the driver sees any SQL, so dialing and pinging wait until something
 // has to reach the server: a hit must work while that is down.
 type link struct {
-	conn *stdlib.Conn // nil until dialed
-	raw  *rawWatch
+	conn     *stdlib.Conn // nil until dialed
+	raw      *rawWatch
+	defaults uint32 // Connector.defaults before it was dialed
 
 	unchecked bool // it has come from the pool and may have died there
 	reliedOn  bool // since then, a hit has been served under its session
@@ -63,12 +64,19 @@ func (c *Conn) dial(ctx context.Context) (*stdlib.Conn, error) {
 	}
 	connConfig, raw := config.ConnConfig.Copy(), &rawWatch{conn: c}
 	raw.install(&connConfig.Config)
+	defaults := c.connector.defaults.Load()
 	conn, err := stdlib.GetConnector(*connConfig, options...).Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	c.link = link{conn: conn.(*stdlib.Conn), raw: raw}
+	c.link = link{conn: conn.(*stdlib.Conn), raw: raw, defaults: defaults}
 	return c.link.conn, nil
+}
+
+// outdated reports whether ALTER ROLE or ALTER DATABASE has given new
+// connections, and so the loaders, other settings than this one started with.
+func (c *Conn) outdated() bool {
+	return c.link.conn != nil && c.link.defaults != c.connector.defaults.Load()
 }
 
 // pg must not be called before the connection is dialed.
@@ -96,7 +104,7 @@ func (c *Conn) Ping(ctx context.Context) error {
 func (c *Conn) ResetSession(ctx context.Context) error {
 	l := &c.link
 	if l.conn != nil {
-		if pg := c.pg(); pg.IsClosed() || pg.TxStatus() != txIdle {
+		if pg := c.pg(); pg.IsClosed() || pg.TxStatus() != txIdle || c.outdated() {
 			return driver.ErrBadConn
 		}
 		l.unchecked, l.reliedOn = true, false

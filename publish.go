@@ -13,6 +13,11 @@ import (
 
 // invalidate outdates the results that depend on changes, here and in Redis.
 func (c *Connector) invalidate(ctx context.Context, changes *tags.Changes, options *cache.Options) error {
+	if changes.Defaults {
+		c.defaults.Add(1)
+		c.loader.Reconnect()
+		c.catalog.Reconnect()
+	}
 	if changes.Schema {
 		c.catalog.Reset() // first, so that no load that outlives the rest has an old plan
 	}

@@ -179,7 +179,9 @@ func TestTransactionControlAsText(t *testing.T) {
 	conn.exec(renameTea, "chained")
 	conn.exec("COMMIT; BEGIN")
 	h.read(readItem, 1).miss("chained")
+	conn.exec("ABORT")
 
+	conn.exec("BEGIN")
 	if _, err := raw.ExecContext(t.Context(), "UPDATE items SET name = 'saved' WHERE id = 1; SAVEPOINT s; SELECT 1/0"); err == nil {
 		t.Fatal("the script did not fail")
 	}

@@ -42,6 +42,9 @@ func explain(ctx context.Context, in *invocation) (report, error) {
 		Reads: relations(e.Reads), Writes: relations(e.Writes), ReadsAnything: e.ReadsAnything, WritesAnything: e.WritesAnything,
 		Notes: append([]string{}, e.Notes...),
 	}
+	if e.Options.IsZero() { // String would give the bare hint
+		r.Options = "the defaults"
+	}
 	if !r.Cached {
 		r.Reason, r.Why = e.Bypass.String(), e.Bypass.Explanation()
 	}

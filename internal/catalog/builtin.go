@@ -18,6 +18,8 @@ func builtinFlags(f *function) statement.Flags {
 		return statement.Effects | statement.SetsSession
 	case is("current_setting"):
 		return statement.ReadsSettings
+	case startsWith("cursor_to_xml"):
+		return statement.Effects
 	case strings.Contains(f.Name, "_to_xml"), is("ts_stat", "ts_rewrite"): // they run a query given as text
 		return readsUnknown
 	case is("lo_get"):
@@ -53,6 +55,10 @@ var selfContained = []string{
 // opaqueFlags says what a function may do whose code cannot be read.
 func opaqueFlags(f *function) statement.Flags {
 	switch {
+	case f.Extension == "pg_trgm" && f.Name == "set_limit":
+		return statement.Effects | statement.SetsSession
+	case f.Extension == "pg_trgm" && f.Volatility == "s": // its thresholds are custom settings
+		return statement.ReadsSettings
 	case slices.Contains(selfContained, f.Extension) && f.Volatility == "v":
 		return statement.Unstable
 	case slices.Contains(selfContained, f.Extension), f.Volatility == "i" && f.body == nil:

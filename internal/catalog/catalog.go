@@ -90,6 +90,9 @@ func (c *Catalog) Reset() {
 	c.resets.Add(1)
 }
 
+// Reconnect makes later reads use a new connection.
+func (c *Catalog) Reconnect() { c.pool.Reset() }
+
 // Resets counts the calls of Reset. A plan is in doubt if this has changed
 // since before the plan was asked for.
 func (c *Catalog) Resets() uint64 { return c.resets.Load() }

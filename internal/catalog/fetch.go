@@ -22,6 +22,7 @@ type objects struct {
 	names     map[lookup][]oid
 	relations map[oid]*relation
 	functions map[oid]*function
+	methods   map[string]bool // the names of all functions of a row; nil until they are read
 }
 
 func newObjects() objects {
@@ -32,6 +33,9 @@ func (o *objects) add(more *objects) {
 	maps.Copy(o.names, more.names)
 	maps.Copy(o.relations, more.relations)
 	maps.Copy(o.functions, more.functions)
+	if more.methods != nil {
+		o.methods = more.methods
+	}
 }
 
 // lookup is a name in need of its meaning.
@@ -44,7 +48,24 @@ type lookup struct {
 // wanted holds the keys of what must be read before a walk can finish.
 type wanted struct{ objects }
 
-func (w *wanted) none() bool { return len(w.names)+len(w.relations)+len(w.functions) == 0 }
+func (w *wanted) none() bool {
+	return len(w.names)+len(w.relations)+len(w.functions) == 0 && w.methods == nil
+}
+
+// methodsIn returns the fields that may be calls: t.f can stand for f(t). All
+// such names are read along with the first table, so that a column that is new
+// to the memo costs no round trip.
+func (w *walker) methodsIn(refs *statement.Refs) (calls []statement.Name) {
+	if w.known.methods == nil && len(refs.Reads)+len(refs.Writes)+len(refs.Fields) > 0 {
+		w.want.methods = map[string]bool{}
+	}
+	for _, field := range refs.Fields {
+		if w.known.methods[field] {
+			calls = append(calls, statement.Name{Name: field})
+		}
+	}
+	return calls
+}
 
 func (w *walker) lookUp(name statement.Name, callable bool, path session.Path) []oid {
 	if name.Schema != "" {
@@ -93,6 +114,7 @@ func fetch(ctx context.Context, p *pool.Pool, want *wanted) (size int, err error
 		}
 		q.relations(want.relations)
 		q.functions(want.functions)
+		q.methods(want.methods)
 		if size = q.size; q.err != nil && ctx.Err() != nil {
 			patience *= 2
 			return pool.ErrSpoiled
@@ -156,6 +178,12 @@ func (q *querier) names(path session.Path, keys []lookup, into map[lookup][]oid)
 
 func (q *querier) relations(into map[oid]*relation) {
 	query(q, relationsQuery, nil, slices.Collect(maps.Keys(into)), func(_ int, r *relation) { into[r.OID] = r })
+}
+
+func (q *querier) methods(into map[string]bool) {
+	if into != nil {
+		query(q, methodsQuery, nil, []string{"c", "d", "p"}, func(_ int, name string) { into[name] = true })
+	}
 }
 
 func (q *querier) functions(into map[oid]*function) {

@@ -29,10 +29,9 @@ type relation struct {
 	Query       *tree // of a view
 	Rules       *tree
 	Policies    *tree // nil without row security
-	Expressions *tree // defaults, checks and trigger conditions
+	Expressions *tree // defaults and checks
 	Triggers    []trigger
 	Referrers   []foreignKey
-	Methods     []method
 }
 
 func (r *relation) qualified() string { return r.Schema + "." + r.Name }
@@ -48,9 +47,11 @@ func (r *relation) family() string {
 func (r *relation) system() bool { return r.OID < firstUserOID || r.Schema == "information_schema" }
 
 type trigger struct {
-	Name     string
-	Function oid
-	Type     int // as pg_trigger.tgtype
+	Name       string
+	Function   oid
+	Type       int // as pg_trigger.tgtype
+	When       *tree
+	Deferrable bool
 }
 
 // The bits of pg_trigger.tgtype.
@@ -83,12 +84,6 @@ type foreignKey struct {
 	OnUpdate, OnDelete string // as in pg_constraint
 }
 
-// method is a function of a row, which can be called as if it were a column.
-type method struct {
-	Name     string
-	Function oid
-}
-
 // function is a function, procedure or aggregate, as functionsQuery describes it.
 type function struct {
 	OID        oid
@@ -97,7 +92,7 @@ type function struct {
 	Language   string
 	Volatility string // as pg_proc.provolatile
 	Extension  string
-	Definer    bool
+	Definer    bool // it runs as another role
 	Cursor     bool // it returns one
 	Aggregate  bool
 	Parts      []oid // the functions of an aggregate

@@ -82,11 +82,8 @@ func keyOf(r *relation) *Key {
 func Assume(refs *statement.Refs) *Plan {
 	p := &Plan{Flags: refs.Flags}
 	if len(refs.Reads)+len(refs.Writes)+len(refs.Calls) > 0 {
-		p.Flags |= statement.Effects | statement.WritesAnything
-	}
-	// An operator's name is no word. A function may set anything.
-	if slices.ContainsFunc(refs.Calls, func(n statement.Name) bool { return n.Name[0] >= 'A' && n.Name[0] != '|' && n.Name[0] != '~' }) {
-		p.Flags |= statement.SetsSession
+		// Any name may lead to a function, through a view or a trigger.
+		p.Flags |= statement.Effects | statement.WritesAnything | statement.SetsSession
 	}
 	return p
 }

@@ -43,8 +43,11 @@ SELECT pg_catalog.json_build_object(
                         WHEN a.attgenerated <> '' THEN ''
                         WHEN a.atttypid IN (20, 21, 23) THEN 'integer'
                         WHEN a.atttypid = 2950 THEN 'uuid'
-                        WHEN a.atttypid IN (25, 1043) AND (SELECT collisdeterministic FROM pg_catalog.pg_collation
-                                                           WHERE oid = a.attcollation) THEN 'text' END)
+                        WHEN a.atttypid IN (25, 1043) AND NOT EXISTS (
+                          SELECT FROM pg_catalog.pg_index i
+                            JOIN pg_catalog.pg_collation l ON l.oid = ANY (i.indcollation::oid[])
+                          WHERE i.indrelid = c.oid AND i.indisunique AND a.attnum = ANY (i.indkey::int2[])
+                            AND NOT l.collisdeterministic) THEN 'text' END)
                FROM pg_catalog.pg_constraint k
                  JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum = ANY (k.conkey)
                WHERE k.conrelid = c.oid AND k.contype = 'p'
@@ -63,12 +66,15 @@ SELECT pg_catalog.json_build_object(
   'Expressions', (SELECT pg_catalog.string_agg(e, ' ') FROM (
       SELECT adbin::text FROM pg_catalog.pg_attrdef WHERE adrelid = c.oid
       UNION ALL SELECT conbin::text FROM pg_catalog.pg_constraint WHERE conrelid = c.oid
-      UNION ALL SELECT tgqual::text FROM pg_catalog.pg_trigger WHERE tgrelid = c.oid
-      UNION ALL SELECT pg_catalog.concat(d.typdefaultbin::text, ' ',
-                  (SELECT pg_catalog.string_agg(conbin::text, ' ') FROM pg_catalog.pg_constraint WHERE contypid = d.oid))
-                FROM pg_catalog.pg_attribute a JOIN pg_catalog.pg_type d ON d.oid = a.atttypid
-                WHERE a.attrelid = c.oid AND d.typtype = 'd') AS expressions(e)),
-  'Triggers', ARRAY(SELECT pg_catalog.json_build_object('Name', tgname, 'Function', tgfoid::int8, 'Type', tgtype)
+      UNION ALL (WITH RECURSIVE types(id) AS (
+                   SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND atttypid >= 16384
+                   UNION SELECT (SELECT GREATEST(typbasetype, typelem) FROM pg_catalog.pg_type WHERE oid = id)
+                         FROM types WHERE id >= 16384)
+                 SELECT pg_catalog.concat((SELECT typdefaultbin::text FROM pg_catalog.pg_type WHERE oid = id), ' ',
+                   (SELECT pg_catalog.string_agg(conbin::text, ' ') FROM pg_catalog.pg_constraint WHERE contypid = id))
+                 FROM types WHERE id >= 16384)) AS expressions(e)),
+  'Triggers', ARRAY(SELECT pg_catalog.json_build_object('Name', tgname, 'Function', tgfoid::int8, 'Type', tgtype,
+                                                        'When', tgqual::text, 'Deferrable', tgdeferrable)
                     FROM pg_catalog.pg_trigger
                     WHERE tgrelid = c.oid AND (NOT tgisinternal OR tgfoid >= 16384) ORDER BY tgname),
   'Referrers', ARRAY(SELECT pg_catalog.json_build_object(
@@ -82,18 +88,16 @@ SELECT pg_catalog.json_build_object(
                        SELECT tgconstraint FROM pg_catalog.pg_trigger WHERE tgrelid = c.oid
                        UNION SELECT objid FROM pg_catalog.pg_depend
                        WHERE refclassid = 'pg_catalog.pg_class'::regclass AND refobjid = c.oid
-                         AND classid = 'pg_catalog.pg_constraint'::regclass))),
-  'Methods', ARRAY(SELECT pg_catalog.json_build_object('Name', p.proname, 'Function', p.oid::int8)
-                   FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_proc p ON p.oid = d.objid
-                   WHERE d.refclassid = 'pg_catalog.pg_type'::regclass AND d.refobjid = c.reltype
-                     AND d.classid = 'pg_catalog.pg_proc'::regclass AND p.proargtypes[0] = c.reltype))
+                         AND classid = 'pg_catalog.pg_constraint'::regclass))))
 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 WHERE c.oid = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text($1)::oid))`
 
 const functionsQuery = `
 SELECT pg_catalog.json_build_object(
   'OID', p.oid::int8, 'Schema', n.nspname, 'Name', p.proname, 'Language', l.lanname,
-  'Volatility', p.provolatile, 'Definer', p.prosecdef, 'Aggregate', p.prokind = 'a',
+  'Volatility', p.provolatile, 'Aggregate', p.prokind = 'a',
+  'Definer', p.prosecdef OR EXISTS (SELECT FROM pg_catalog.unnest(p.proconfig) setting
+                                    WHERE setting ~ '^(role|session_authorization)='),
   'Cursor', p.prorettype = 'pg_catalog.refcursor'::regtype,
   'Extension', (SELECT e.extname FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_extension e ON e.oid = d.refobjid
                 WHERE d.classid = 'pg_catalog.pg_proc'::regclass AND d.objid = p.oid AND d.deptype = 'e'),
@@ -110,3 +114,12 @@ FROM pg_catalog.pg_proc p
   JOIN pg_catalog.pg_namespace n ON n.oid = p.pronamespace
   JOIN pg_catalog.pg_language l ON l.oid = p.prolang
 WHERE p.oid = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text($1)::oid))`
+
+// methodsQuery gives the names of the users' functions that can be called with
+// one argument, whose type is of the given kinds: composite, domain or pseudo.
+const methodsQuery = `
+SELECT pg_catalog.to_json(p.proname)
+FROM pg_catalog.pg_proc p JOIN pg_catalog.pg_type t ON t.oid = p.proargtypes[0]
+WHERE p.oid >= 16384 AND p.pronargs - p.pronargdefaults <= 1
+  AND t.typtype::text = ANY (ARRAY(SELECT pg_catalog.json_array_elements_text($1)))
+GROUP BY p.proname`

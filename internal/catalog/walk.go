@@ -42,8 +42,7 @@ type route struct {
 // place is how the walk got somewhere.
 type place struct {
 	route
-	via    []string
-	fields []string // the words after a dot in the SQL at hand
+	via []string
 }
 
 func (p place) through(step string) place {
@@ -91,6 +90,7 @@ func (w *walker) flag(flags statement.Flags, cause string, at place) {
 	}
 	if at.trigger && flags&statement.Dynamic != 0 {
 		// Otherwise an audit trigger would have every write read the catalog anew.
+		// One whose strings speak of DDL has the flag from its body.
 		flags &^= statement.ChangesSchema
 	}
 	w.plan.Flags |= flags
@@ -98,7 +98,6 @@ func (w *walker) flag(flags statement.Flags, cause string, at place) {
 
 func (w *walker) refs(refs *statement.Refs, at place) {
 	w.flag(refs.Flags&^statement.Dynamic, "", at)
-	at.fields = refs.Fields
 	for _, name := range refs.Reads {
 		found := w.lookUp(name, false, at.path)
 		if len(found) == 0 && (name.Schema != "" || !slices.Contains(refs.CTEs, name.Name)) {
@@ -120,7 +119,7 @@ func (w *walker) refs(refs *statement.Refs, at place) {
 			w.write(id, write.Ops, write.Columns, at)
 		}
 	}
-	for _, name := range refs.Calls {
+	for _, name := range slices.Concat(refs.Calls, w.methodsIn(refs)) {
 		if strings.HasPrefix(name.Schema, "pg_temp") {
 			w.flag(statement.Unknown, "temporary function "+name.Name, at)
 		}
@@ -142,11 +141,6 @@ func (w *walker) enter(id oid, ops statement.Ops, columns []string, at place) *r
 	r := w.relation(id)
 	if r == nil {
 		return nil
-	}
-	for _, m := range r.Methods {
-		if slices.Contains(at.fields, m.Name) {
-			w.call(m.Function, at)
-		}
 	}
 	v := visit{id, ops, strings.Join(columns, "\x00"), at.route}
 	if w.seen[v] {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cachedpgx/cachedpgx/internal/session"
 	"github.com/cachedpgx/cachedpgx/internal/statement"
 )
 
@@ -86,6 +87,10 @@ func (w *walker) triggers(r *relation, ops statement.Ops, set *change, at place)
 		}
 		inside := at.through("trigger " + t.Name + " on " + r.qualified())
 		inside.trigger = true
+		w.tree(t.When, 0, inside)
+		if t.Deferrable { // it runs under whatever path the transaction ends with
+			inside.path = session.Path{Unknown: true}
+		}
 		w.call(t.Function, inside)
 
 		if t.Type&triggerInstead != 0 {

@@ -51,6 +51,9 @@ func New(source pool.Source, size, maxResult int) (*Loader, error) {
 // Close closes the loader's connections.
 func (l *Loader) Close() { l.pool.Close() }
 
+// Reconnect makes later loads use new connections.
+func (l *Loader) Reconnect() { l.pool.Reset() }
+
 // Query is a read to run.
 type Query struct {
 	SQL   string
@@ -74,6 +77,8 @@ type Outcome struct {
 	Standby bool // it came from a replica
 }
 
+const syntaxError = "42601"
+
 // Load runs q.
 func (l *Loader) Load(ctx context.Context, q *Query) (out Outcome, err error) {
 	if err := l.adoptTypes(ctx); err != nil {
@@ -95,6 +100,9 @@ func (l *Loader) Load(ctx context.Context, q *Query) (out Outcome, err error) {
 		}
 		out.Standby = conn.PgConn().ParameterStatus("in_hot_standby") == "on"
 		out.Result, err = l.query(ctx, conn, q)
+		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == syntaxError && textFor(q) != q.SQL {
+			return ErrSession // the error may point at what textFor has added
+		}
 		return err
 	})
 	return out, err

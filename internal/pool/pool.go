@@ -125,7 +125,7 @@ func (p *Pool) Use(ctx context.Context, work func(*pgx.Conn) error) error {
 			return err
 		}
 		// What has happened to one connection has likely happened to all.
-		p.pool.Reset()
+		p.Reset()
 		retried = true
 	}
 }
@@ -158,6 +158,9 @@ func outdatedPlan(err error) bool {
 	// The others are what pgx meets when it describes a statement only once.
 	return ok && (pgErr.Code == "0A000" || pgErr.Code == "08P01" || pgErr.Code == "26000")
 }
+
+// Reset closes the idle connections, and the others when their work is done.
+func (p *Pool) Reset() { p.pool.Reset() }
 
 // Close closes every connection, without waiting long for the server.
 func (p *Pool) Close() {

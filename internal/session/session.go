@@ -7,6 +7,7 @@ package session
 
 import (
 	"database/sql/driver"
+	"maps"
 	"slices"
 	"strings"
 
@@ -79,7 +80,7 @@ func (s *Session) Path() Path {
 
 // PathFor is Path for a statement that may itself change it on the way.
 func (s *Session) PathFor(st *statement.Statement) Path {
-	if st.Several && (slices.ContainsFunc(st.Settings, mayMovePath) || st.Rewinds && s.txPath != nil) {
+	if slices.ContainsFunc(st.Settings, mayMovePath) || st.Several && st.Rewinds && s.txPath != nil {
 		return Path{Unknown: true}
 	}
 	return s.Path()
@@ -93,9 +94,10 @@ func mayMovePath(setting statement.Setting) bool {
 // HasTemporary reports whether the session has temporary relations.
 func (s *Session) HasTemporary() bool { return len(s.temporary) > 0 }
 
-// NamesTemporary reports whether refs may name one of its temporary relations.
-func (s *Session) NamesTemporary(refs *statement.Refs) bool {
-	return slices.ContainsFunc(refs.Reads, func(n statement.Name) bool {
+// NamesTemporary reports whether a query may name one of its temporary
+// relations, also as a type or in a string.
+func (s *Session) NamesTemporary(sql string, refs *statement.Refs) bool {
+	return statement.Mentions(sql, s.temporary...) || slices.ContainsFunc(refs.Reads, func(n statement.Name) bool {
 		return (n.Schema == "" || strings.HasPrefix(n.Schema, "pg_temp")) && slices.Contains(s.temporary, n.Name)
 	})
 }
@@ -105,6 +107,9 @@ func (s *Session) Obscure() {
 	s.staleAll, s.staleTmp, s.opaque = true, true, true
 	s.txPath, s.prepared = nil, nil
 }
+
+// Lose records that the session differs from a new one in ways that cannot be told.
+func (s *Session) Lose() { s.lost = true }
 
 // Run is how a statement ran.
 type Run struct {
@@ -162,7 +167,8 @@ func (s *Session) observe(setting statement.Setting, run Run, sure bool) {
 	}
 	name := lex.Fold(scalar.Text)
 	value, exact := setting.Value.Scalar(run.Args)
-	exact = exact && setting.Exact && value.Kind == argtext.String && name != statement.Authorization
+	// A DateStyle keeps what it leaves out from the one before.
+	exact = exact && setting.Exact && value.Kind == argtext.String && name != statement.Authorization && name != "datestyle"
 
 	if run.InTx && slices.Contains(pathNames, name) {
 		path := s.Path()
@@ -171,8 +177,10 @@ func (s *Session) observe(setting statement.Setting, run Run, sure bool) {
 		}
 		s.txPath = &path
 	}
-	switch {
-	case setting.Local || strings.HasPrefix(name, "transaction_") && name != "transaction_timeout":
+	switch _, known := s.values[name]; {
+	case setting.Local && isCustom(name) && !known:
+		s.markStale(name) // it will read as empty, and no longer as missing
+	case setting.Local, name == "transaction_isolation", name == "transaction_read_only", name == "transaction_deferrable":
 	case name == "seed":
 		s.lost = true // random() now follows this connection's own sequence
 	case sure && exact:
@@ -192,7 +200,13 @@ func (s *Session) resetAll(discard, sure bool) {
 	case s.hooked:
 		s.lost = true // what the hook had set is gone, and it is not known what that was
 	case sure && discard:
+		old := *s
 		*s = New(false)
+		for _, name := range slices.AppendSeq(slices.Collect(maps.Keys(old.values)), maps.Keys(old.stale)) {
+			if isCustom(name) {
+				s.markStale(name) // it does not go missing again
+			}
+		}
 	default:
 		s.staleAll, s.txPath = true, nil
 		s.opaque = s.opaque && !sure

@@ -35,6 +35,14 @@ func ParseBody(source string, plpgsql bool) *Body {
 		}
 		b.assignments(ts)
 	}
+	// The pieces of dynamic SQL give away what even a STABLE function can do, and
+	// what is not assumed of a trigger.
+	if b.Flags&Dynamic != 0 && stringsMention(script.Tokens, "set_config") {
+		b.sets(false)
+	}
+	if b.Flags&Dynamic != 0 && stringsMention(script.Tokens, "create", "alter", "drop") {
+		b.Flags |= Effects | WritesAnything | ChangesSchema
+	}
 	b.Settle()
 	return b
 }

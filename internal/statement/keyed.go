@@ -3,6 +3,7 @@ package statement
 import (
 	"iter"
 	"slices"
+	"strings"
 
 	"github.com/cachedpgx/cachedpgx/internal/lex"
 )
@@ -164,7 +165,8 @@ func match(ts lex.Tokens) (m Match, ok bool) {
 		m.Rows = make([][]Operand, 1)
 		m.Rows[0], i, ok = row(ts, i+2)
 		if ok = ok && len(m.Columns) == 1; ok {
-			m.Rows[0][0].Array = true
+			array := &m.Rows[0][0]
+			array.Array, array.Cast = true, strings.TrimSuffix(array.Cast, "[]")
 		}
 	case ts.At(i).Is("="):
 		m.Rows = make([][]Operand, 1)

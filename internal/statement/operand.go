@@ -40,7 +40,7 @@ func operandAt(ts lex.Tokens, i int) (o Operand, next int) {
 	o.Known, next = true, i+1
 	if ts.At(next).Is("::") && ts.At(next+1).Kind == lex.Word {
 		if o.Cast, next = ts[next+1].Text, next+2; ts.Match(next, "[", "]") {
-			next += 2
+			o.Cast, next = o.Cast+"[]", next+2
 		}
 	}
 	return o, next

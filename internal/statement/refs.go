@@ -50,16 +50,17 @@ type Flags uint16
 
 // What SQL may do. The catalog adds those that names turn out to stand for.
 const (
-	Effects        Flags = 1 << iota // it must run every time, on the caller's connection
-	Unstable                         // its result changes without a write: clocks, chance, system catalogs
-	ReadsAnything                    // what it reads cannot be known
-	ReadsSettings                    // it may depend on custom settings
-	ReadsByName                      // a function that it calls names relations
-	WritesAnything                   // what it writes cannot be known
-	ChangesSchema                    // it may change what names mean
-	SetsSession                      // it may change the session in unknown ways
-	SetsLocal                        // it may change settings until the transaction ends
-	Dynamic                          // a function body that runs SQL made at run time
+	Effects         Flags = 1 << iota // it must run every time, on the caller's connection
+	Unstable                          // its result changes without a write: clocks, chance, system catalogs
+	ReadsAnything                     // what it reads cannot be known
+	ReadsSettings                     // it may depend on custom settings
+	ReadsByName                       // a function that it calls names relations
+	WritesAnything                    // what it writes cannot be known
+	ChangesSchema                     // it may change what names mean
+	ChangesDefaults                   // it may change the settings that new sessions start with
+	SetsSession                       // it may change the session in unknown ways
+	SetsLocal                         // it may change settings until the transaction ends
+	Dynamic                           // a function body that runs SQL made at run time
 
 	// Unknown is what must be assumed of SQL that cannot be read.
 	Unknown = Effects | WritesAnything | ChangesSchema | SetsSession

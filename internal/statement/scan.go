@@ -1,10 +1,6 @@
 package statement
 
-import (
-	"strings"
-
-	"github.com/cachedpgx/cachedpgx/internal/lex"
-)
+import "github.com/cachedpgx/cachedpgx/internal/lex"
 
 // scanner finds the names in queries in one pass. It does not parse: it only
 // knows where a relation can stand.
@@ -64,22 +60,9 @@ func (s *scanner) symbol(i int) {
 			op.Schema = s.ts[i-2].Name()
 		}
 		s.Calls = append(s.Calls, op)
-	case t.Kind == lex.String && len(t.Text) < 32:
-		if text, _ := t.Value(); NamesNow(text) {
-			s.Flags |= Unstable
-		}
+	case t.Kind == lex.String && NamesNow(t.Text):
+		s.Flags |= Unstable
 	}
-}
-
-// NamesNow reports whether PostgreSQL would read text as a time that follows the clock.
-func NamesNow(text string) bool {
-	word, _, _ := strings.Cut(strings.TrimSpace(text), " ")
-	for _, special := range [...]string{"now", "today", "tomorrow", "yesterday"} {
-		if strings.EqualFold(word, special) {
-			return true
-		}
-	}
-	return false
 }
 
 // keyword handles the word at i if it shapes the query, and returns where to
@@ -104,7 +87,8 @@ func (s *scanner) keyword(i int) int {
 		}
 	case "only", "lateral":
 	case "with":
-		if s.relation || !s.from { // else it is WITH ORDINALITY, or part of a condition
+		// Within FROM it is WITH ORDINALITY, or part of a condition.
+		if (s.relation || !s.from) && !s.ts.Match(i+1, "time", "zone") {
 			s.frame = frame{with: true, setting: s.setting, noFrom: s.noFrom}
 		}
 	case "select", "where", "group", "having", "order", "limit", "offset", "fetch", "window",
@@ -161,7 +145,7 @@ func (s *scanner) unreserved(i int) int {
 		return i + 2
 	case ts[i].Is("update"):
 		_, end, ok := relationAt(ts, i+1)
-		if set := skipAlias(ts, end); ok && ts.At(set).Is("set") && !ts.At(i-1).In("for", "key") {
+		if set := skipAlias(ts, end); ok && ts.At(set).Is("set") {
 			s.target(i+1, Update)
 			s.setting = len(s.Writes)
 			s.setColumns(set + 1)
@@ -203,7 +187,7 @@ func (s *scanner) name(i int) (next int) {
 	name, next := nameAt(s.ts, i)
 	prev := s.ts.At(i - 1)
 	switch {
-	case s.with && prev.In("with", "recursive", ","):
+	case s.with && next == i+1 && prev.In("with", "recursive", ","):
 		s.CTEs = append(s.CTEs, name.Name)
 		if s.ts.At(next).Is("(") { // a list ends unseen at INSERT or VALUES, so this may be a call
 			s.Calls = append(s.Calls, name)
@@ -216,7 +200,11 @@ func (s *scanner) name(i int) (next int) {
 		}
 	case s.relation:
 		s.Reads = append(s.Reads, name)
-	case next > i+1 || prev.Is("."):
+	case prev.Is("."): // (x).f.g may be g(f(x)), for any type of x
+		for ; i < next; i += 2 {
+			s.Calls = append(s.Calls, Name{Name: s.ts[i].Name()})
+		}
+	case next > i+1:
 		s.Fields = append(s.Fields, name.Name)
 	}
 	s.relation = false

@@ -89,7 +89,10 @@ func settingName(ts lex.Tokens) (name string, value lex.Tokens) {
 	var parts []string
 	for i := 0; ts.At(i).IsName(); i += 2 {
 		if parts = append(parts, ts[i].Name()); !ts.At(i + 1).Is(".") {
-			return strings.Join(parts, "."), ts.From(i + 2) // past TO or =
+			if ts.At(i+1).In("to", "=") { // and not FROM CURRENT
+				value = ts.From(i + 2)
+			}
+			return strings.Join(parts, "."), value
 		}
 	}
 	return "", nil

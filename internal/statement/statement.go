@@ -151,6 +151,10 @@ func (st *Statement) command(ts lex.Tokens) {
 			st.Flags |= Unknown
 			st.Commits = true
 		}
+		// The name of the database is often put in by dynamic SQL.
+		if ts[0].Is("do") && stringsMention(ts, "alter") && stringsMention(ts, withDefaults...) && stringsMention(ts, "set", "reset") {
+			st.Flags |= ChangesDefaults
+		}
 		// COPY and CREATE ... AS hold queries, and those may call anything.
 		if ts[0].Is("copy") || ts[0].Is("create") && isCreateAs(ts) {
 			st.query(ts)
@@ -215,6 +219,9 @@ func (st *Statement) execute(ts lex.Tokens) {
 	st.scanNested(ts[2:], false)
 }
 
+// withDefaults lists what ALTER can give settings for new sessions.
+var withDefaults = []string{"database", "role", "user"}
+
 // utility handles the commands that may also stand in a function body. It
 // reports false if ts is none of them.
 func (r *Refs) utility(ts lex.Tokens) bool {
@@ -246,6 +253,9 @@ func (r *Refs) utility(ts lex.Tokens) bool {
 	case "lock", "notify", "listen", "unlisten":
 	case "create", "alter", "drop", "grant", "revoke", "comment", "reassign", "import", "security":
 		r.Flags |= WritesAnything | ChangesSchema
+		if ts[0].Is("alter") && ts.At(1).In(withDefaults...) && slices.ContainsFunc(ts, func(t lex.Token) bool { return t.In("set", "reset") }) {
+			r.Flags |= ChangesDefaults
+		}
 	default:
 		return false
 	}

@@ -19,6 +19,8 @@ const (
 type Changes struct {
 	// All is set if everything is outdated, and Schema if the catalog is too.
 	All, Schema bool
+	// Defaults is set if new sessions may differ from those that are open.
+	Defaults bool
 
 	tables []tableChange // rarely more than a few
 	user   map[string]struct{}
@@ -37,6 +39,7 @@ func (c *Changes) Empty() bool { return !c.All && len(c.tables)+len(c.user) == 0
 // AddStatement adds what a statement may have written.
 func (c *Changes) AddStatement(st *statement.Statement, plan *catalog.Plan, args []driver.NamedValue) {
 	c.Schema = c.Schema || plan.Flags&statement.ChangesSchema != 0
+	c.Defaults = c.Defaults || plan.Flags&statement.ChangesDefaults != 0
 	if c.All = c.All || c.Schema || plan.Flags&statement.WritesAnything != 0; c.All {
 		return
 	}
@@ -132,7 +135,7 @@ func (c *Changes) AddUser(names []string) {
 
 // Add adds other's changes.
 func (c *Changes) Add(other *Changes) {
-	c.All, c.Schema = c.All || other.All, c.Schema || other.Schema
+	c.All, c.Schema, c.Defaults = c.All || other.All, c.Schema || other.Schema, c.Defaults || other.Defaults
 	c.AddUser(slices.Collect(maps.Keys(other.user)))
 	for _, t := range other.tables {
 		if t.bulk {

@@ -77,7 +77,8 @@ func ForRead(st *statement.Statement, plan *catalog.Plan, args []driver.NamedVal
 		r.Tags = append(r.Tags, rowSlot(family, slotOf(key)))
 	}
 	r.Tags = append(r.Tags, newRows(family))
-	if st.Keyed.RowForRow {
+	// What looks like a column may be an aggregate, as in t.count.
+	if st.Keyed.RowForRow && !slices.ContainsFunc(st.Fields, func(name string) bool { return !slices.Contains(plan.Key.TableColumns, name) }) {
 		r.complete = len(keys)
 	}
 	return r
