@@ -7,7 +7,8 @@ import (
 )
 
 // Codec turns values into bytes and back. It must be safe for concurrent use,
-// and a decoded value must not share memory with data.
+// and changing a decoded value must not change data. Nothing else changes data,
+// so Decode may keep it.
 type Codec[V any] interface {
 	Encode(value V) ([]byte, error)
 	Decode(data []byte) (V, error)

@@ -28,7 +28,7 @@ type Store interface {
 
 // Fetched is a Store's answer to Fetch.
 type Fetched struct {
-	Value []byte        // nil if there is none
+	Value []byte        // nil if there is none; the cache may keep it
 	Age   time.Duration // since Value was put
 
 	PurgeVersion string   // dropped by Invalidation.Purge

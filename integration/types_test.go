@@ -57,7 +57,7 @@ var samples = map[string][]string{
 	"hstore": {"a=>NULL"}, "citext": {"Aa"},
 }
 
-// typeQueries returns a query for each type, and one that mixes them over many pages.
+// typeQueries returns queries of few, no and many rows for each type, and one that mixes them over many pages.
 func typeQueries(hint string) (queries []string) {
 	for name, values := range samples {
 		rows := []string{"(NULL::" + name + ")"}
@@ -65,7 +65,7 @@ func typeQueries(hint string) (queries []string) {
 			rows = append(rows, fmt.Sprintf("('%s'::%s)", value, name))
 		}
 		from := hint + " SELECT v FROM (VALUES " + strings.Join(rows, ", ") + ") AS t(v)"
-		queries = append(queries, from, from+" LIMIT 0")
+		queries = append(queries, from, from+" LIMIT 0", from+", generate_series(1, 20)")
 	}
 	return append(queries, hint+" SELECT FROM generate_series(1, 3)",
 		hint+" SELECT n, repeat('x', n % 70) AS same, nullif(n % 3, 0) AS same, ARRAY[n], int8send(n) FROM generate_series(1, 2000) n")
@@ -159,7 +159,7 @@ func TestTypesErrorsMatchPgx(t *testing.T) {
 // On Go 1.27 pgx fills these destinations itself; before, most are an error.
 func TestScanDestinationsMatchPgx(t *testing.T) {
 	w := newWorld(t, "")
-	h := w.open("")
+	h, shared := w.open(w.redis()), w.open(w.redis()+"&cache_l1=off")
 	type namedInt int
 	type object struct{ A []int }
 	destinations := []any{
@@ -172,7 +172,7 @@ func TestScanDestinationsMatchPgx(t *testing.T) {
 		"'10.0.0.1'::inet", "'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'::uuid", `'{"A": [1]}'::jsonb`, `'\x01'::bytea`,
 		"'2026-01-01 00:00+00'::timestamptz", "'1 hour'::interval", "''",
 	} {
-		query := "/* cache:1h */ SELECT repeat('x', 3000), " + expression + " FROM generate_series(1, 5)"
+		query := "/* cache:1h */ SELECT repeat('x', 1000), " + expression + " FROM generate_series(1, 20)"
 		h.warm(query)
 		for i, sample := range destinations {
 			if strings.HasPrefix(expression, "NULL") && i > 0 {
@@ -190,9 +190,12 @@ func TestScanDestinationsMatchPgx(t *testing.T) {
 				}
 				return all
 			}
-			equal(t, fmt.Sprintf("%s into %T", expression, sample), fmt.Sprint(scan(h.db)), fmt.Sprint(scan(w.plain)))
+			want := fmt.Sprint(scan(w.plain))
+			equal(t, fmt.Sprintf("%s into %T", expression, sample), fmt.Sprint(scan(h.db)), want)
+			equal(t, fmt.Sprintf("%s into %T, from L2", expression, sample), fmt.Sprint(scan(shared.db)), want)
 		}
 	}
+	equal(t, "loads beside L2", shared.cache.Stats().Loads, 0)
 }
 
 type shout string
@@ -316,5 +319,5 @@ func TestTypesAcrossProcessesInOtherTimeZones(t *testing.T) {
 			differ++
 		}
 	}
-	equal(t, "results that show their process's zone", differ, 2)
+	equal(t, "results that show their process's zone", differ, 4)
 }

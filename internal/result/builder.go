@@ -12,82 +12,78 @@ import (
 type builder struct {
 	*Result
 	decoders []decoder
-	slots    slots
-	rowSize  int
+	block    block
 }
-
-// What a Result, a column and a page cost beyond their contents. The columns
-// count in full, though they may be shared.
-const (
-	resultOverhead = 128
-	columnOverhead = 48
-	pageOverhead   = 32
-	slotSize       = 16
-)
 
 // newBuilder makes room for so many rows, if that is known.
 func newBuilder(m *pgtype.Map, r *Result, rows int) *builder {
 	b := &builder{Result: r, decoders: make([]decoder, len(r.columns))}
-	b.slots = slots{values: slices.Grow(r.values, max(rows, 1)*len(r.columns)), many: rows >= batchSize}
-	r.size = resultOverhead
+	b.values, b.size = slices.Grow(r.values, max(rows, 1)*len(r.columns)), r.emptySize
+	b.block = block{width: len(r.columns), cells: make([]span, 0, min(max(rows, 1), blockRows)*len(r.columns))}
 	for i, c := range r.columns {
-		var boxed int
-		b.decoders[i], boxed = newDecoder(m, c)
-		b.rowSize += slotSize + boxed
-		r.size += columnOverhead + len(c.name)
+		b.decoders[i] = newDecoder(m, c)
 	}
 	return b
 }
 
 var errDamaged = errors.New("the rows do not fit their columns")
 
-// addPage decodes the rows of a page. After an error the result ends before
-// the row at fault.
+// addPage adds a copy of a page and its rows. After an error the result ends
+// before the row at fault.
 func (b *builder) addPage(page []byte) error {
 	if len(page) == 0 {
 		return nil
 	}
-	if len(b.decoders) == 0 {
-		return errDamaged
-	}
 	text := string(page)
-	b.pages = append(b.pages, text)
-	b.size += pageOverhead + allocated(len(page))
-	for pos := 0; pos < len(page); {
-		for i, d := range b.decoders {
+	b.pages, b.size = append(b.pages, text), b.size+sizeOfPage(page)
+	return b.decode(page, text)
+}
+
+// decode adds the rows of a page. text is its copy, or empty if it has none.
+func (b *builder) decode(page []byte, text string) (err error) {
+	block := &b.block
+	block.page, block.text = page, text
+	for pos := 0; pos < len(page) && err == nil; {
+		if pos, err = block.locate(pos); err != nil {
+			return err
+		}
+		b.size += b.sizeOfBlock(block)
+		first := len(b.values)
+		b.values = slices.Grow(b.values, len(block.cells))
+		block.values = b.values[first : first+len(block.cells)]
+		for i, decode := range b.decoders {
+			if failure := decode(block, i); failure != nil {
+				err = fmt.Errorf("convert field %d failed: %w", i, failure)
+			}
+		}
+		b.rows, b.values = b.rows+block.rows, b.values[:first+block.rows*block.width]
+	}
+	return err
+}
+
+// locate makes b the rows of its page from pos on, and returns where they end.
+func (b *block) locate(pos int) (int, error) {
+	page, cells := b.page, b.cells[:0]
+	for b.rows = 0; b.rows < blockRows && pos < len(page); b.rows++ {
+		for range b.width {
 			start, length, ok := cell(page[pos:])
 			if !ok {
-				return errDamaged
+				return 0, errDamaged
 			}
 			start += pos
-			pos = start + max(length, 0)
-			if b.slots.values = append(b.slots.values, nil); length < 0 {
-				continue
-			}
-			if err := d.decode(page[start:pos:pos], text[start:pos], &b.slots); err != nil {
-				return fmt.Errorf("convert field %d failed: %w", i, err)
-			}
+			cells, pos = append(cells, span{int32(start), int32(start + length)}), start+max(length, 0)
 		}
-		for _, i := range b.mutable {
-			copied, _ := b.slots.values[b.rows*len(b.decoders)+i].([]byte)
-			b.size += allocated(len(copied))
-		}
-		b.rows, b.size = b.rows+1, b.size+b.rowSize
-		b.slots.many = b.slots.many || b.rows >= batchSize
 	}
-	return nil
+	if b.cells = cells; len(cells) == 0 {
+		return 0, errDamaged
+	}
+	return pos, nil
 }
 
 // finish returns the result, which must not be added to afterwards.
 func (b *builder) finish() *Result {
-	for _, d := range b.decoders {
-		d.flush(&b.slots)
-	}
-	if b.values = b.slots.values; cap(b.values) > len(b.values)+len(b.values)/4 {
+	if cap(b.values) > len(b.values)+len(b.values)/4 {
 		b.values = slices.Clone(b.values)
 	}
 	return b.Result
 }
-
-// allocated allows for the rounding up of Go's allocator.
-func allocated(n int) int { return n + min(n/8, 4<<10) }

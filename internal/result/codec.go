@@ -3,8 +3,6 @@ package result
 import (
 	"fmt"
 
-	"github.com/jackc/pgx/v5/pgtype"
-
 	"github.com/cachedpgx/cachedpgx/internal/pack"
 )
 
@@ -20,12 +18,19 @@ type Codec struct{ Types *Types }
 
 // Encode implements cache.Codec.
 func (Codec) Encode(r *Result) ([]byte, error) {
+	traits := r.Traits
+	if r.packed != nil {
+		var err error
+		if r, err = r.packed.unpacked(); err != nil {
+			return nil, err
+		}
+	}
 	size := 16 + 32*len(r.columns)
 	for _, page := range r.pages {
 		size += len(page) + 5
 	}
 	w := pack.NewWriter(format, size)
-	w.Int(int64(r.Traits))
+	w.Int(int64(traits))
 	w.Len(len(r.columns))
 	for _, c := range r.columns {
 		w.Len(5)
@@ -40,45 +45,52 @@ func (Codec) Encode(r *Result) ([]byte, error) {
 	return w.Done(), nil
 }
 
-// Decode implements cache.Codec.
+// Decode implements cache.Codec. A result of many rows keeps data, and a cell
+// that pgx cannot decode fails the read that comes to it, as it would in pgx.
 func (c Codec) Decode(data []byte) (*Result, error) {
-	in := pack.NewReader(format, data)
-	r := &Result{Traits: uint32(in.Int())}
-	columns := in.Len()
-	if columns > maxColumns {
-		return nil, errDamaged
-	}
-	described := make([]column, 0, 16)
-	for range columns {
-		if in.Len() != 5 {
-			return nil, errDamaged
-		}
-		described = append(described, column{in.String(), in.String(), uint32(in.Int()), int32(in.Int()), int16(in.Int())})
-	}
-	r.shape = shapeOf(described)
-	rows := in.Int()
-	if rows < 0 || columns > 0 && rows > int64(len(data)/columns) { // a cell takes a byte at least
-		return nil, errDamaged
-	}
-
-	err := c.Types.with(func(m *pgtype.Map) error {
-		b := newBuilder(m, r, int(rows))
-		for range in.Len() {
-			if err := b.addPage(in.Bytes()); err != nil {
-				return err
-			}
-		}
-		b.finish()
-		return in.Done()
-	})
-	if columns == 0 {
-		r.rows = int(rows)
-	}
-	if err == nil && r.rows != int(rows) {
-		err = errDamaged
-	}
+	r, err := c.decode(data)
 	if err != nil {
 		return nil, fmt.Errorf("reading a result: %w", err)
 	}
 	return r, nil
+}
+
+func (c Codec) decode(data []byte) (*Result, error) {
+	in := pack.NewReader(format, data)
+	traits, width := uint32(in.Int()), in.Len()
+	if width > maxColumns {
+		return nil, errDamaged
+	}
+	columns := make([]column, 0, 16)
+	for range width {
+		if in.Len() != 5 {
+			return nil, errDamaged
+		}
+		c := column{in.String(), in.String(), uint32(in.Int()), int32(in.Int()), int16(in.Int())}
+		if columns = append(columns, c); !c.plausible() {
+			return nil, errDamaged
+		}
+	}
+	rows, count := int(in.Int()), in.Len()
+	pages := make([][]byte, 0, min(count, 1+len(data)/pageSize))
+	for ; count > 0 && in.Err() == nil; count-- {
+		pages = append(pages, in.Bytes())
+	}
+	if err := in.Done(); err != nil {
+		return nil, err
+	}
+	if rows < 0 || width > 0 && rows > len(data)/width { // a cell takes a byte at least
+		return nil, errDamaged
+	}
+
+	s := shapeOf(columns)
+	if width > 0 && rows > blockRows {
+		return &Result{shape: s, rows: rows, Traits: traits, packed: newPacked(s, rows, pages, c.Types), size: s.sizeUnpacked(rows, pages)}, nil
+	}
+	r, err := unpack(s, min(rows, blockRows), pages, c.Types)
+	if err == nil && width > 0 && r.rows != rows {
+		err = errDamaged
+	}
+	r.rows, r.Traits = rows, traits
+	return r, err
 }

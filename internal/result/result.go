@@ -20,6 +20,7 @@ type Result struct {
 	rows int
 	// values holds the cells row by row, boxed once and for all.
 	values []driver.Value
+	packed *packed // if set, it stands in for values and pages
 
 	// Traits is kept with the result for its maker.
 	Traits uint32
@@ -48,6 +49,8 @@ func (r *Result) Size() int { return r.size }
 type shape struct {
 	columns []column
 	mutable []int // the columns whose values are byte slices
+
+	emptySize, boxedRow int // the bytes of a Result with no rows, and of a row's values outside their slots
 }
 
 type column struct {
@@ -60,6 +63,11 @@ type column struct {
 
 func (c column) holdsBytes() bool {
 	return c.oid == pgtype.ByteaOID || c.oid == pgtype.JSONOID || c.oid == pgtype.JSONBOID || c.oid == pgtype.XMLOID
+}
+
+// plausible reports whether a load can have asked for the column's format.
+func (c column) plausible() bool {
+	return c.format == pgtype.TextFormatCode || c.format == Formats[c.oid]
 }
 
 // recentShapes lets the results of one statement share their shape, which a
@@ -79,8 +87,9 @@ func shapeOf(columns []column) *shape {
 	if s := recent.Load(); s != nil && slices.Equal(s.columns, columns) {
 		return s
 	}
-	s := &shape{columns: append([]column(nil), columns...)}
+	s := &shape{columns: append([]column(nil), columns...), emptySize: resultOverhead}
 	for i, c := range columns {
+		s.emptySize, s.boxedRow = s.emptySize+columnOverhead+len(c.name), s.boxedRow+c.boxedSize()
 		if c.holdsBytes() {
 			s.mutable = append(s.mutable, i)
 		}

@@ -1,11 +1,14 @@
 package result
 
 import (
+	"bytes"
 	"database/sql/driver"
 	"encoding/hex"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
@@ -32,18 +35,76 @@ func sample(t testing.TB) *Result {
 	return b.finish()
 }
 
-func readAll(t *testing.T, r *Result) (all [][]driver.Value) {
-	t.Helper()
-	var rows Rows
+func read(rows *Rows, r *Result) (all [][]driver.Value, _ error) {
 	rows.Open(r, nil, new(Types))
 	for {
 		row := make([]driver.Value, len(rows.Columns()))
 		if err := rows.Next(row); errors.Is(err, io.EOF) {
-			return all
+			return all, rows.Close()
 		} else if err != nil {
-			t.Fatal(err)
+			return all, errors.Join(err, rows.Close())
 		}
 		all = append(all, row)
+	}
+}
+
+func readAll(t *testing.T, r *Result) [][]driver.Value {
+	t.Helper()
+	all, err := read(new(Rows), r)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return all
+}
+
+// randomPages returns pages for the columns of sample, and the rows in them.
+func randomPages(random *rand.Rand) (pages []string, rows [][]driver.Value) {
+	for range 1 + random.IntN(6) {
+		var page []byte
+		for range 1 + random.IntN(60) {
+			id, name := int64(random.IntN(100)), strings.Repeat("n", random.IntN(120))
+			page = append(append(page, 3, 0, byte(id), byte(len(name)+1)), name...)
+			if random.IntN(3) == 0 {
+				page, rows = append(page, 0, 0), append(rows, []driver.Value{id, name, nil, nil})
+			} else {
+				page, rows = append(page, 2, byte(id), 5, 0x7f, 0xff, 0xff, 0xff), append(rows, []driver.Value{id, name, []byte{byte(id)}, "infinity"})
+			}
+		}
+		pages = append(pages, string(page))
+	}
+	return pages, rows
+}
+
+func TestEveryReaderOfAStoredResultGetsTheSame(t *testing.T) {
+	codec, random := Codec{new(Types)}, rand.New(rand.NewPCG(1, 2))
+	var rows Rows // reused, as a connection does
+	for range 200 {
+		pages, want := randomPages(random)
+		stored := &Result{shape: sample(t).shape, rows: len(want), pages: pages}
+		broken := len(want) > blockRows && random.IntN(4) == 0
+		if broken { // a row with a date of one byte
+			stored.pages[len(pages)-1] += "\x00\x00\x00\x02x"
+			stored.rows++
+		}
+		data, _ := codec.Encode(stored)
+		r, err := codec.Decode(data)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for reader := range 3 {
+			if got, err := read(&rows, r); !reflect.DeepEqual(got, want) || (err != nil) != broken {
+				t.Fatalf("reader %d got %d rows of %d, and error %v", reader, len(got), len(want), err)
+			}
+		}
+		if r.packed == nil || broken {
+			continue
+		}
+		if whole, _ := r.packed.unpacked(); r.Size() < whole.Size() || r.Size() > 2*whole.Size() {
+			t.Fatalf("%d bytes were counted for %d", r.Size(), whole.Size())
+		}
+		if again, _ := codec.Encode(r); !bytes.Equal(again, data) {
+			t.Fatal("it is stored differently the second time")
+		}
 	}
 }
 
@@ -85,13 +146,18 @@ func FuzzDecode(f *testing.F) {
 	codec := Codec{new(Types)}
 	data, _ := codec.Encode(sample(f))
 	f.Add(data)
+	pages, rows := randomPages(rand.New(rand.NewPCG(1, 2)))
+	data, _ = codec.Encode(&Result{shape: sample(f).shape, rows: len(rows), pages: pages})
+	f.Add(data)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		r, err := codec.Decode(data)
 		if err != nil || len(r.columns) == 0 {
 			return
 		}
-		if len(readAll(t, r)) != r.Len() || r.Size() > 1024+128*len(data) {
-			t.Errorf("%d bytes gave %d rows of %d bytes", len(data), r.Len(), r.Size())
+		first, firstErr := read(new(Rows), r)
+		second, secondErr := read(new(Rows), r)
+		if len(first) != len(second) || (firstErr == nil) != (secondErr == nil) || r.Size() > 1024+128*len(data) {
+			t.Errorf("%d bytes gave %d rows, and then %d, of %d bytes", len(data), len(first), len(second), r.Size())
 		}
 	})
 }

@@ -36,6 +36,7 @@ type Rows struct {
 	wire    wireCursor
 
 	lent, spare names
+	pager       pager
 }
 
 // names is an answer of Columns.
@@ -53,6 +54,9 @@ var (
 
 // Open puts r before the first row of result. tail is nil if nothing follows.
 func (r *Rows) Open(result *Result, tail Tail, types *Types) {
+	if result.packed != nil {
+		result, tail = r.pager.open(result, types)
+	}
 	r.result, r.tail, r.types, r.next, r.wire = result, tail, types, 0, wireCursor{}
 	r.started, r.lent = false, names{}
 }

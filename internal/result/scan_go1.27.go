@@ -33,6 +33,9 @@ func (r *Rows) ScanColumn(scanCtx driver.ScanContext, index int, dest any) error
 		return sql.ConvertAssign(scanCtx, dest, own(r.result.values[n]))
 	}
 	c := r.result.columns[index]
+	if r.result == &r.pager.current && r.result.pages == nil { // it is this reader's own
+		r.result.pages = []string{string(r.pager.builder.block.page)}
+	}
 	src := r.wire.seek(r.result, n-index, index)
 	return r.types.with(func(m *pgtype.Map) error { return m.Scan(c.oid, c.format, src, dest) })
 }
