@@ -426,13 +426,20 @@ func TestLockMakesAColdKeyCostOneExecution(t *testing.T) {
 	(<-second).is("milk")
 }
 
+// addUser makes user app, with password p@ss and the rules that docs/redis.md gives.
+func addUser(t *testing.T, server *servers.Redis, more ...any) {
+	t.Helper()
+	check(t, server.Do(append([]any{
+		"ACL", "SETUSER", "app", "on", ">p@ss", "~cachedpgx:*", "&cachedpgx:*",
+		"+@read", "+@write", "+@scripting", "+@pubsub", "+@connection", "-@dangerous", "+info", "+time",
+	}, more...)...).Err())
+}
+
 func TestTLSAndACL(t *testing.T) {
 	w := newWorld(t, itemsSchema)
 	server, addr, certificate, err := servers.StartTLSRedis()
 	own(server, err)(t)
-	// The rules that docs/redis.md gives.
-	check(t, server.Do("ACL", "SETUSER", "app", "on", ">p@ss", "~cachedpgx:*", "&cachedpgx:*",
-		"+@read", "+@write", "+@scripting", "+@pubsub", "+@connection", "-@dangerous", "+info", "+time").Err())
+	addUser(t, server)
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(certificate)
 	users := own(redis.NewClient(&redis.Options{Addr: addr, Username: "app", Password: "p@ss", TLSConfig: &tls.Config{RootCAs: roots}}), nil)(t)
@@ -469,7 +476,11 @@ func TestSentinelFailover(t *testing.T) {
 func TestCluster(t *testing.T) {
 	w := newWorld(t, itemsSchema+"CREATE TABLE third AS SELECT 1 AS one")
 	cluster := own(servers.StartCluster())(t)
-	a, b := w.open(patientRedis+cluster.URL()), w.open(patientRedis+cluster.URL(), func(c *cachedpgx.Config) { c.Redis.LockTTL = time.Second })
+	for _, master := range cluster {
+		addUser(t, master, "+cluster|slots", "+cluster|shards")
+	}
+	asUser := patientRedis + strings.Replace(cluster.URL(), "//", "//app:p%2540ss@", 1)
+	a, b := w.open(asUser), w.open(asUser, func(c *cachedpgx.Config) { c.Redis.LockTTL = time.Second })
 	const join = "/* cache:1h */ SELECT name, n + one FROM items, others, third WHERE id = 1 AND $1 >= 0"
 	for i := range 30 {
 		a.read(join, i).miss("tea,1")
@@ -479,6 +490,7 @@ func TestCluster(t *testing.T) {
 	b.follow("tea,2", join, 0)
 	for _, master := range cluster {
 		equal(t, "a master has entries", len(must(master.Do("KEYS", "*:e:*").StringSlice())(t)) > 0, true)
+		equal(t, "refused commands", fmt.Sprint(must(master.Do("ACL", "LOG").Slice())(t)), "[]")
 	}
 	equal(t, "errors", a.cache.Stats().L2Errors+b.cache.Stats().L2Errors, 0)
 

@@ -22,6 +22,10 @@ type snapshot struct {
 	foreign  bool  // something that was not ours has been in the entry's place
 }
 
+// A look that finds nothing wastes a round trip, which costs about as much as
+// three scripts do beyond plain commands. So many fetches then start with the script.
+const skipsAfterMiss = 3
+
 // Fetch implements cache.Store.
 func (s *Store) Fetch(ctx context.Context, key string, tags []string, withValue bool) (cache.Fetched, error) {
 	// A value that is too large is cut short, and so is not taken for one of ours.
@@ -34,8 +38,10 @@ func (s *Store) Fetch(ctx context.Context, key string, tags []string, withValue 
 
 	var found *snapshot
 	var err error
-	if withValue && !s.sharded && !s.noInfo.Load() {
-		found, err = bounded(ctx, s, func() (*snapshot, error) { return s.look(ctx, versions, entry, last) })
+	if withValue && !s.sharded && !s.noInfo.Load() && s.skipLooks.Add(-1) < 0 {
+		if found, err = bounded(ctx, s, func() (*snapshot, error) { return s.look(ctx, versions, entry, last) }); found == nil {
+			s.skipLooks.Store(skipsAfterMiss)
+		}
 	}
 	if found == nil && err == nil {
 		found, err = s.lookAndMake(ctx, versions, entry, last)

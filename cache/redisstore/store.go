@@ -56,6 +56,8 @@ type Store struct {
 	maxValue int
 	origin   string      // marks this Store's own messages
 	noInfo   atomic.Bool // the server refuses INFO
+
+	skipLooks atomic.Int64 // while positive
 }
 
 var (
