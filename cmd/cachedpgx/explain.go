@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/cachedpgx/cachedpgx"
 )
@@ -12,19 +14,34 @@ import (
 // maxSQL bounds what is read from standard input.
 const maxSQL = 16 << 20
 
-func explain(ctx context.Context, in *invocation) (report, error) {
+func statementOf(in *invocation) (string, error) {
 	if len(in.args) != 1 {
-		return nil, mistake("give the statement as one argument, in quotes")
+		return "", mistake("give the statement as one argument, in quotes")
 	}
 	sql := in.args[0]
 	if sql == "-" {
 		data, err := io.ReadAll(io.LimitReader(in.stdin, maxSQL+1))
 		if err != nil {
-			return nil, err
+			return "", err
 		}
-		if sql = strings.TrimPrefix(string(data), "\ufeff"); len(data) > maxSQL || strings.Contains(sql, "\x00") {
-			return nil, fmt.Errorf("the statement must be UTF-8 text of at most %d MiB", maxSQL>>20)
-		}
+		sql = string(data)
+	}
+	switch text := strings.TrimPrefix(sql, "\ufeff"); {
+	case len(sql) > maxSQL:
+		return "", fmt.Errorf("the statement is longer than %d MiB", maxSQL>>20)
+	case !utf8.ValidString(text) || strings.Contains(text, "\x00"):
+		return "", errors.New("the statement is not UTF-8 text: save it as UTF-8")
+	case strings.TrimSpace(text) == "":
+		return "", errors.New("the statement is empty")
+	default:
+		return text, nil
+	}
+}
+
+func explain(ctx context.Context, in *invocation) (report, error) {
+	sql, err := statementOf(in)
+	if err != nil {
+		return nil, err
 	}
 	config, err := in.config()
 	if err != nil {

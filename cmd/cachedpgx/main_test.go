@@ -22,6 +22,8 @@ func TestCommandLine(t *testing.T) {
 		{[]string{"doctor", "--print"}, 2, "takes no --print"},
 		{[]string{"doctor", "--dns", "x"}, 2, "-dns"},
 		{[]string{"explain", "-- cache:5m\nSELECT 1"}, 2, "DATABASE_URL"},
+		{[]string{"explain", "TABLE caf\xe9"}, 1, "not UTF-8"},
+		{[]string{"explain", "\ufeff\n"}, 1, "is empty"},
 		{[]string{"invalidate", "--all", "--tag", "x"}, 2, "--table or --tag"},
 		{[]string{"--json", "invalidate", "--tag=x", "--dsn=host=127.0.0.1 port=1"}, 1, `"error": "there is no way to the nodes`},
 		{[]string{"doctor", "--dsn", "cache_tll=1m"}, 1, "cache_ttl"},
