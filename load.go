@@ -3,10 +3,8 @@ package cachedpgx
 import (
 	"cmp"
 	"context"
-	"database/sql/driver"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/cachedpgx/cachedpgx/cache"
@@ -50,23 +48,6 @@ func (j *loadJob) follow(plan *catalog.Plan) Reason {
 		}
 	}
 	return j.traits.ruledOut(j.forbidden)
-}
-
-func traitsOf(plan *catalog.Plan, args []driver.NamedValue) (t traits) {
-	namesNow := func(arg driver.NamedValue) bool {
-		text, _ := arg.Value.(string)
-		return statement.NamesNow(text)
-	}
-	if plan.Flags&statement.Unstable != 0 || slices.ContainsFunc(args, namesNow) {
-		t |= unstable
-	}
-	if plan.Flags&statement.ReadsSettings != 0 {
-		t |= onSettings
-	}
-	if plan.Flags&statement.ReadsByName != 0 {
-		t |= onIndirectNames
-	}
-	return t
 }
 
 // run is the cache.Loader.
@@ -143,43 +124,4 @@ func capLifetime(o *cache.Options, limit time.Duration) {
 	o.TTL = min(cmp.Or(o.TTL, cache.DefaultTTL), limit)
 	o.Jitter = min(o.Jitter, limit-o.TTL)
 	o.L2TTL, o.EmptyTTL = min(o.L2TTL, limit-o.Jitter), min(o.EmptyTTL, limit-o.Jitter)
-}
-
-// noteGeneration forgets the catalog if another node has invalidated
-// everything, even if its message is still on the way.
-func (c *Connector) noteGeneration(generation string) {
-	if last := c.generation.Load(); generation == "" || last != nil && *last == generation {
-		return
-	} else if last != nil {
-		c.catalog.Reset()
-	}
-	c.generation.Store(&generation)
-}
-
-// oversized remembers the keys whose results were too large, so that they
-// stream to their callers without being tried first.
-type oversized struct {
-	mu    sync.Mutex
-	until map[string]time.Time
-}
-
-const (
-	oversizedFor = time.Minute
-	maxOversized = 1024
-)
-
-func (o *oversized) add(key string) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.until == nil || len(o.until) >= maxOversized {
-		o.until = map[string]time.Time{}
-	}
-	o.until[key] = time.Now().Add(oversizedFor)
-}
-
-func (o *oversized) has(key string) bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	until, ok := o.until[key]
-	return ok && time.Now().Before(until)
 }

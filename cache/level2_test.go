@@ -397,7 +397,9 @@ func TestInvalidationCountsWhileCloseWaits(t *testing.T) {
 		a.at(ms).get().hit("v1")
 		equal(a.t, "the error", a.Invalidate(a.t.Context(), []string{"t"}, nil), cache.ErrClosed)
 		a.get().fails(cache.ErrClosed)
-		<-closed
+		if err := <-closed; !errors.Is(err, errStore) {
+			a.t.Errorf("Close returned %v", err)
+		}
 	})
 }
 
