@@ -28,9 +28,7 @@ type call struct {
 
 // understand fills in what a call means. Its errors come before anything has run.
 func (c *Conn) understand(ctx context.Context, call *call) error {
-	if c.outdated() {
-		c.session.Lose()
-	}
+	c.noteDefaults()
 	call.args = call.given
 	sql, unusual := call.sql, false
 	if len(call.args) > 0 && isOption(call.args[0].Value) {

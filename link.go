@@ -16,7 +16,7 @@ import (
 type link struct {
 	conn     *stdlib.Conn // nil until dialed
 	raw      *rawWatch
-	defaults uint32 // Connector.defaults before it was dialed
+	defaults uint32 // Connector.defaults as its session knows it
 
 	unchecked bool // it has come from the pool and may have died there
 	reliedOn  bool // since then, a hit has been served under its session
@@ -73,10 +73,13 @@ func (c *Conn) dial(ctx context.Context) (*stdlib.Conn, error) {
 	return c.link.conn, nil
 }
 
-// outdated reports whether ALTER ROLE or ALTER DATABASE has given new
-// connections, and so the loaders, other settings than this one started with.
-func (c *Conn) outdated() bool {
-	return c.link.conn != nil && c.link.defaults != c.connector.defaults.Load()
+// noteDefaults tells the session if ALTER ROLE or ALTER DATABASE has given new
+// connections, and so the loaders, other settings than it started with.
+func (c *Conn) noteDefaults() {
+	if now := c.connector.defaults.Load(); now != c.link.defaults && c.link.conn != nil {
+		c.link.defaults = now
+		c.session.Age()
+	}
 }
 
 // pg must not be called before the connection is dialed.
@@ -104,7 +107,7 @@ func (c *Conn) Ping(ctx context.Context) error {
 func (c *Conn) ResetSession(ctx context.Context) error {
 	l := &c.link
 	if l.conn != nil {
-		if pg := c.pg(); pg.IsClosed() || pg.TxStatus() != txIdle || c.outdated() {
+		if pg := c.pg(); pg.IsClosed() || pg.TxStatus() != txIdle {
 			return driver.ErrBadConn
 		}
 		l.unchecked, l.reliedOn = true, false

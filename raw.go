@@ -48,7 +48,7 @@ type rawWatch struct {
 
 	// CopyFrom reads and writes on other goroutines.
 	armed atomic.Bool
-	asked atomic.Bool // something has been sent; a pipeline may have several answers to come
+	asked atomic.Int32 // exchanges under way; a pipeline may have several
 }
 
 func (w *rawWatch) install(config *pgconn.Config) {
@@ -68,7 +68,7 @@ func (w *rawWatch) arm() {
 func (w *rawWatch) disarm() {
 	if w.armed.Load() { // spares a hit the stores
 		w.armed.Store(false)
-		w.asked.Store(false)
+		w.asked.Store(0)
 	}
 }
 
@@ -76,7 +76,9 @@ func (w *rawWatch) Write(p []byte) (int, error) {
 	if !w.armed.Load() {
 		return w.to.Write(p)
 	}
-	w.asked.Store(true)
+	if w.asked.Add(int32(bytes.Count(p, syncMessage))); bytes.HasPrefix(p, queryMessage) {
+		w.asked.Add(1)
+	}
 	n, err := w.to.Write(p)
 	if err != nil {
 		w.brokenOff()
@@ -86,19 +88,22 @@ func (w *rawWatch) Write(p []byte) (int, error) {
 
 // brokenOff invalidates for exchanges whose end will not be seen.
 func (w *rawWatch) brokenOff() {
-	if w.asked.Swap(false) {
+	if w.asked.Swap(0) > 0 {
 		w.conn.connector.publishInDoubt(context.Background(), &tags.Changes{All: true, Schema: true}, nil)
 	}
 }
 
-// What is looked for in the server's messages. Data that happens to look the
-// same only costs an invalidation.
+// What is looked for in the messages. Data that happens to look the same only
+// costs an invalidation.
 var (
+	syncMessage  = []byte{'S', 0, 0, 0, 4}
+	queryMessage = []byte{'Q'}
+
 	readyIdle   = []byte{'Z', 0, 0, 0, 5, txIdle}
 	readyOpen   = []byte{'Z', 0, 0, 0, 5, txOpen}
 	readyFailed = []byte{'Z', 0, 0, 0, 5, txFailed}
 	commitDone  = []byte("COMMIT\x00") // another transaction may follow at once
-	fatal       = []byte("FATAL\x00")  // pgx reads no further
+	fatal       = []byte("SFATAL\x00") // pgx reads no further
 )
 
 func (w *rawWatch) Read(p []byte) (int, error) {
@@ -108,20 +113,21 @@ func (w *rawWatch) Read(p []byte) (int, error) {
 	}
 	carried := len(w.tail)
 	w.tail = append(w.tail, p[:n]...)
-	has := func(message []byte) bool { return bytes.Contains(w.tail[max(carried-len(message)+1, 0):], message) }
-	idle, open, committed := has(readyIdle), has(readyOpen) || has(readyFailed), has(commitDone)
-	ended := err != nil || has(fatal)
+	count := func(message []byte) int { return bytes.Count(w.tail[max(carried-len(message)+1, 0):], message) }
+	idle, open, committed := count(readyIdle), count(readyOpen)+count(readyFailed), count(commitDone)
+	ended := err != nil || count(fatal) > 0
 	w.tail = append(w.tail[:0], w.tail[max(len(w.tail)-len(commitDone), 0):]...)
 
 	c, everything := w.conn, tags.Changes{All: true, Schema: true}
-	if idle || open {
+	if idle+open > 0 {
+		w.asked.Add(-min(int32(idle+open), w.asked.Load()))
 		c.session.Obscure()
 		c.tx = transaction{}
 	}
-	if open {
+	if open > 0 {
 		c.tx = transaction{spent: true, changes: everything, policy: c.connector.plainOther}
 	}
-	if idle || committed {
+	if idle+committed > 0 {
 		c.connector.publish(context.Background(), &everything, nil)
 	}
 	if ended {

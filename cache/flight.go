@@ -18,7 +18,7 @@ type flight[V any] struct {
 	load    Loader[V]
 	replace *entry[V] // the fresh entry that an eager refresh renews
 
-	timeLeft time.Duration // to the caller that started it and waits; zero for no limit
+	timeLeft time.Duration // for L2 and the load, to the caller that started it; zero for no limit
 
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -72,7 +72,9 @@ func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
 		return w, nil
 	}
 	f := c.newFlight(r)
-	f.waiters, f.timeLeft = 1, r.timeLeft(c.now())
+	if f.waiters = 1; r.load != nil {
+		f.timeLeft = r.timeLeft(c.now())
+	}
 	c.mu.Unlock()
 
 	if r.waitsForever() {

@@ -84,7 +84,7 @@ func (c *Cache[V]) invalidate(ctx context.Context, inv *Invalidation, o *Options
 	}
 	sending := c.l2.outbox.begin(inv)
 	c.apply(inv)
-	if err := c.l2.send(ctx, sending, patience(o.l2HardTimeout(), timeLeft(ctx))); err != nil && o.Strict {
+	if err := c.l2.send(ctx, sending, o.l2HardTimeout(), timeLeft(ctx)); err != nil && o.Strict {
 		return &L2Error{err}
 	}
 	return nil
@@ -97,7 +97,7 @@ func (c *Cache[V]) supersede(r *request[V]) {
 		return
 	}
 	sending := c.l2.outbox.begin(&Invalidation{Expired: []string{r.key}, Silent: true})
-	_ = c.l2.send(r.ctx, sending, patience(r.o.l2HardTimeout(), r.timeLeft(c.now()))) // queued if it fails
+	_ = c.l2.send(r.ctx, sending, r.o.l2HardTimeout(), r.timeLeft(c.now())) // queued if it fails
 }
 
 // apply carries out an invalidation in this process.

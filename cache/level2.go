@@ -49,8 +49,7 @@ func (l *level2) report(key string, err error) error {
 	return err
 }
 
-// minPatience is what a healthy Store is given however little time its caller
-// has, since a timeout counts against it.
+// minPatience is what the Store is given however little time its caller has.
 const minPatience = 20 * time.Millisecond
 
 // patience shortens a wait for the Store to half of the time that its caller
@@ -100,11 +99,37 @@ func (l *level2) fetch(ctx context.Context, key string, tags []string, withValue
 	return got, err
 }
 
-// send delivers a batch from outbox.begin, or leaves it in the queue.
-func (l *level2) send(ctx context.Context, b *batch, timeout time.Duration) error {
+// fetchWithin is fetch for a caller who has only so much time left. If it gives
+// up first the fetch goes on, since only its own timeout counts against the Store.
+func (l *level2) fetchWithin(ctx context.Context, left time.Duration, key string, tags []string, withValue bool, timeout time.Duration) (Fetched, error) {
+	wait := patience(timeout, left)
+	if wait == timeout {
+		return l.fetch(ctx, key, tags, withValue, timeout)
+	}
+	var got Fetched
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		got, err = l.fetch(ctx, key, tags, withValue, timeout)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return got, err
+	case <-time.After(wait):
+		return Fetched{}, context.DeadlineExceeded
+	}
+}
+
+// send delivers a batch from outbox.begin, or leaves it in the queue. Its caller
+// has so much time left, or any if that is zero.
+func (l *level2) send(ctx context.Context, b *batch, timeout, left time.Duration) error {
 	err := errBreakerOpen
-	if l.sendBreaker.allow() {
-		err = l.deliver(context.WithoutCancel(ctx), b, timeout)
+	if wait := patience(timeout, left); l.sendBreaker.allow() {
+		// What is cut short is retried from the queue, and that try counts.
+		if err = l.deliver(context.WithoutCancel(ctx), b, wait); err == nil || wait == timeout {
+			l.sendBreaker.record(err)
+		}
 	} else {
 		l.outbox.end(b, true, 0)
 	}
@@ -119,7 +144,6 @@ func (l *level2) deliver(ctx context.Context, b *batch, timeout time.Duration) e
 	defer cancel()
 	err := l.config.Store.Invalidate(bounded, b.invalidation())
 	l.outbox.end(b, err != nil, l.config.RecoveryRetries)
-	l.sendBreaker.record(err)
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		l.events.emit(EventL2Error, "", err)
 		l.log.Log(l.level, "cache: an invalidation has not reached L2 and is queued", logs.Err(err))
@@ -163,10 +187,13 @@ func (l *level2) sendQueued(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if b := l.outbox.beginQueued(); b != nil {
-		return l.deliver(ctx, b, retryTimeout)
+	b := l.outbox.beginQueued()
+	if b == nil {
+		return nil
 	}
-	return nil
+	err := l.deliver(ctx, b, retryTimeout)
+	l.sendBreaker.record(err)
+	return err
 }
 
 // flush tries to empty the queue until ctx ends.

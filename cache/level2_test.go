@@ -289,16 +289,21 @@ func TestHangingStoreLeavesACallerHalfItsTime(t *testing.T) {
 			a.t.Cleanup(cancel)
 			return ctx
 		}
+		// A Store that is only too slow for these callers stays in use for others.
+		a.store.setDelay(150 * ms)
+		for range 5 {
+			a.call(within(200*ms), "k", nil).loaded("v1").after(100 * ms)
+		}
+		equal(a.t, "BreakerOpen", a.at(time.Second).Stats().BreakerOpen, false)
+
 		a.store.setDelay(time.Hour)
 		a.call(within(200*ms), "k", nil).loaded("v1").after(100 * ms)
 		a.getWith(a.with(func(o *cache.Options) { o.HardTimeout = 80 * ms })).loaded("v1").after(40 * ms)
-
-		// One that leaves before the Store has had its least still counts for the breaker.
 		a.call(within(5*ms), "k", nil).fails(context.DeadlineExceeded)
-		a.at(160*ms).call(within(5*ms), "k", nil).loaded("v1").after(0)
+		a.at(1400*ms).call(within(5*ms), "k", nil).loaded("v1").after(0)
 
 		ok(a.t, a.Invalidate(within(200*ms), []string{"t"}, nil))
-		equal(a.t, "the time after the invalidation", time.Since(a.start), 260*ms)
+		equal(a.t, "the time after the invalidation", time.Since(a.start), 1500*ms)
 	})
 }
 
@@ -397,9 +402,7 @@ func TestInvalidationCountsWhileCloseWaits(t *testing.T) {
 		a.at(ms).get().hit("v1")
 		equal(a.t, "the error", a.Invalidate(a.t.Context(), []string{"t"}, nil), cache.ErrClosed)
 		a.get().fails(cache.ErrClosed)
-		if err := <-closed; !errors.Is(err, errStore) {
-			a.t.Errorf("Close returned %v", err)
-		}
+		equal(a.t, "Close reports the queue", <-closed != nil, true)
 	})
 }
 

@@ -39,9 +39,6 @@ func (r *run[V]) readShared() (*entry[V], error) {
 	local := r.previous()
 	reads := o.L2.reads() && !o.Refresh && (!o.SkipL2WhenStale || local == nil || f.replace != nil)
 	timeout := o.l2HardTimeout()
-	if f.load != nil {
-		timeout = patience(timeout, f.timeLeft)
-	}
 	if o.L2SoftTimeout > 0 && o.FailSafe > 0 && r.isFallback(local, o) {
 		timeout = min(timeout, o.L2SoftTimeout)
 	}
@@ -67,7 +64,7 @@ func (r *run[V]) readShared() (*entry[V], error) {
 func (r *run[V]) fetch(withValue bool, timeout time.Duration) (*entry[V], error) {
 	f := r.f
 	owed := r.l2.outbox.snapshot()
-	got, err := r.l2.fetch(f.ctx, f.key, f.o.Tags, withValue, timeout)
+	got, err := r.l2.fetchWithin(f.ctx, f.timeLeft, f.key, f.o.Tags, withValue, timeout)
 	if err != nil {
 		return nil, err
 	}
@@ -233,7 +230,7 @@ func (r *run[V]) share() error {
 	}
 	if f.o.Notify != NotifySync {
 		r.l2.enqueue(&inv)
-	} else if sendErr := r.l2.send(f.ctx, r.l2.outbox.begin(&inv), f.o.l2HardTimeout()); err == nil {
+	} else if sendErr := r.l2.send(f.ctx, r.l2.outbox.begin(&inv), f.o.l2HardTimeout(), 0); err == nil {
 		err = sendErr
 	}
 	return err

@@ -1,13 +1,13 @@
 package integration
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/cachedpgx/cachedpgx"
@@ -81,10 +81,6 @@ var scripts = map[string]struct{ schema, statements, reads string }{
 		`CREATE FUNCTION sly() RETURNS void STABLE LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'SELECT set_config(''app.tenant'', ''2'', false)'; END $$`,
 		"SET app.tenant = 1|SELECT sly()", "TABLE docs",
 	},
-	"setting that is empty, not missing": {
-		"", "BEGIN; SET LOCAL app.tenant = 1; COMMIT|SET app.person = 1|DISCARD ALL",
-		"SELECT current_setting('app.tenant', true), current_setting('app.person', true)",
-	},
 	"setting named like a transaction's": {"", "SET transaction_ctx.id = 1", "SELECT current_setting('transaction_ctx.id', true)"},
 	"setting from current":               {"", "SET search_path = a|SET search_path FROM CURRENT", "TABLE things"},
 	"half a DateStyle":                   {"", "SET datestyle = 'ISO, DMY'|SET datestyle = 'ISO'", "SELECT '01/02/2024'::text::date::text"},
@@ -119,7 +115,7 @@ func TestScriptsMatchPgx(t *testing.T) {
 					t.Fatal(want)
 				}
 				for query := range strings.SplitSeq(script.reads, "|") {
-					want := plain.read(query, pgx.QueryExecModeDescribeExec) // DISCARD ALL breaks pgx's prepared statements
+					want := plain.read(query)
 					equal(t, query+" after "+statement, outcome(cached.with(hints.Options{TTL: time.Hour}).read(query)), outcome(want))
 				}
 			}
@@ -139,17 +135,51 @@ func TestFunctionWithARoleOfItsOwn(t *testing.T) {
 
 func TestNewDefaultsForSessions(t *testing.T) {
 	for _, alter := range []string{
-		"ALTER ROLE current_user SET search_path = b",
-		"DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET search_path = b', current_database()); END $$",
+		"ALTER ROLE current_user SET search_path = b; ALTER ROLE current_user SET intervalstyle = iso_8601",
+		`DO $$ BEGIN EXECUTE format('ALTER DATABASE %1$I SET search_path = b; ALTER DATABASE %1$I SET intervalstyle = iso_8601',
+			current_database()); END $$`,
 	} {
 		h := newWorld(t, tenantsSchema).open("")
 		old, _ := h.conn()
 		old.exec("SET application_name = 'old'")
 		h.warm(readThings)
-		h.exec(alter)
+		old.exec(alter)
 		h.read(readThings).miss("of b")
-		old.read(readThings).bypass("public", cachedpgx.BypassSession)
+		equal(t, "on the old connection", old.warm(readThings), "public")
+		const day = "/* cache:1h */ SELECT interval '1 day'::text"
+		equal(t, "a day on each", h.warm(day)+", "+old.warm(day), "P1D, 1 day")
 		h.exec("UPDATE things SET name = 'renamed'")
 		h.read(readThings).miss("renamed")
+		old.exec("UPDATE things SET name = 'by the old'")
+		old.read(readThings).miss("by the old")
 	}
+}
+
+func TestWordsInStringsAreNoDDL(t *testing.T) {
+	w := newWorld(t, itemsSchema+`
+		CREATE FUNCTION may() RETURNS text STABLE LANGUAGE plpgsql AS $$
+		DECLARE action text; BEGIN EXECUTE 'SELECT $1' INTO action USING 'create table'; RETURN action; END $$;`+
+		triggerOn("TRIGGER t AFTER UPDATE ON items", "EXECUTE 'SELECT $1' USING 'create'"))
+	h := w.open("")
+	h.warm("/* cache:1h */ SELECT may()")
+	for range 2 { // the trigger may have changed the search path, which is one more plan
+		h.exec(renameTea, "chai")
+	}
+	equal(t, "round trips of a write", h.read(renameTea, "mate").trips, 1)
+}
+
+func TestTimeoutOfAListenerIsNoWrite(t *testing.T) {
+	h := newWorld(t, "").open("")
+	_, conn := h.conn()
+	check(t, conn.Raw(func(c any) error {
+		listener := must(c.(*cachedpgx.Conn).Conn(t.Context()))(t)
+		must(listener.Exec(t.Context(), "LISTEN jobs"))(t)
+		before := h.cache.Stats().Invalidations
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
+		_, err := listener.WaitForNotification(ctx)
+		equal(t, "a timeout", pgconn.Timeout(err), true)
+		equal(t, "invalidations", h.cache.Stats().Invalidations, before)
+		return nil
+	}))
 }

@@ -90,7 +90,7 @@ func (w *walker) flag(flags statement.Flags, cause string, at place) {
 	}
 	if at.trigger && flags&statement.Dynamic != 0 {
 		// Otherwise an audit trigger would have every write read the catalog anew.
-		// One whose strings speak of DDL has the flag from its body.
+		// One whose strings spell DDL gets the flag for that.
 		flags &^= statement.ChangesSchema
 	}
 	w.plan.Flags |= flags
@@ -265,6 +265,11 @@ func (w *walker) call(id oid, at place) {
 	default:
 		if f.body.Flags&statement.Dynamic != 0 {
 			w.flag(opaqueFlags(f)|statement.Dynamic, "dynamic SQL", inside)
+			quoted := f.body.Quoted
+			if f.Volatility != "v" { // it can call set_config, but run no DDL
+				quoted &^= statement.ChangesSchema | statement.ChangesDefaults
+			}
+			w.flag(quoted, "dynamic SQL", inside)
 		}
 		if len(f.body.Reads) > 0 {
 			w.flag(statement.ReadsByName, "", inside)

@@ -15,17 +15,19 @@ import (
 )
 
 // readBack returns the settings named in $1, those that the session has set
-// if $2, its temporary relations if $3, and a row if user $4 may start with a
-// role. Custom settings do not show in pg_settings, so they can only be asked
-// for by name.
+// if $2, with all that a database or role gives or has given it if $5, its
+// temporary relations if $3, and a row if user $4 may start with a role.
+// Custom settings do not show in pg_settings, so they can only be asked for by name.
 const readBack = `
 SELECT 's', name, pg_catalog.current_setting(name, true)
 FROM pg_catalog.json_array_elements_text($1::pg_catalog.json) AS name
 UNION ALL
 SELECT 's', pg_catalog.lower(name), pg_catalog.current_setting(name)
 FROM pg_catalog.pg_settings
-WHERE $2::bool AND source = 'session'
-  AND name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')
+WHERE $2::bool AND name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')
+  AND (source = 'session' OR $5::bool AND context = 'user' AND (
+    source IN ('global', 'database', 'user', 'database user') OR name IN (
+      SELECT pg_catalog.split_part(given, '=', 1) FROM pg_catalog.pg_db_role_setting, pg_catalog.unnest(setconfig) given)))
 UNION ALL
 SELECT 't', relname::text, ''
 FROM pg_catalog.pg_class
@@ -54,7 +56,8 @@ func (s *Session) Refresh(ctx context.Context, conn *pgconn.PgConn, config *pgco
 	if err != nil {
 		return fmt.Errorf("reading the session's state: %w", err)
 	}
-	params := [][]byte{list, strconv.AppendBool(nil, s.staleAll), strconv.AppendBool(nil, s.staleTmp), []byte(config.User)}
+	flag := func(set bool) []byte { return strconv.AppendBool(nil, set) }
+	params := [][]byte{list, flag(s.staleAll), flag(s.staleTmp), []byte(config.User), flag(s.aged)}
 	result := conn.ExecParams(ctx, readBack, params, nil, nil, nil).Read()
 	if result.Err != nil {
 		return result.Err

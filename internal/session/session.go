@@ -7,7 +7,6 @@ package session
 
 import (
 	"database/sql/driver"
-	"maps"
 	"slices"
 	"strings"
 
@@ -21,6 +20,7 @@ type Session struct {
 	// hooked is set if new connections are set up by a function of the user's.
 	// A setting's default is then not what a new connection has.
 	hooked bool
+	aged   bool // the same holds for another reason: see Age
 
 	values map[string]string
 	scope  *Scope // of values; nil if it is to be worked out again
@@ -108,8 +108,11 @@ func (s *Session) Obscure() {
 	s.txPath, s.prepared = nil, nil
 }
 
-// Lose records that the session differs from a new one in ways that cannot be told.
-func (s *Session) Lose() { s.lost = true }
+// Age records that new sessions start with other settings than this one did.
+func (s *Session) Age() {
+	s.hooked, s.aged = true, true
+	s.staleAll, s.opaque = true, true
+}
 
 // Run is how a statement ran.
 type Run struct {
@@ -177,9 +180,7 @@ func (s *Session) observe(setting statement.Setting, run Run, sure bool) {
 		}
 		s.txPath = &path
 	}
-	switch _, known := s.values[name]; {
-	case setting.Local && isCustom(name) && !known:
-		s.markStale(name) // it will read as empty, and no longer as missing
+	switch {
 	case setting.Local, name == "transaction_isolation", name == "transaction_read_only", name == "transaction_deferrable":
 	case name == "seed":
 		s.lost = true // random() now follows this connection's own sequence
@@ -200,13 +201,7 @@ func (s *Session) resetAll(discard, sure bool) {
 	case s.hooked:
 		s.lost = true // what the hook had set is gone, and it is not known what that was
 	case sure && discard:
-		old := *s
 		*s = New(false)
-		for _, name := range slices.AppendSeq(slices.Collect(maps.Keys(old.values)), maps.Keys(old.stale)) {
-			if isCustom(name) {
-				s.markStale(name) // it does not go missing again
-			}
-		}
 	default:
 		s.staleAll, s.txPath = true, nil
 		s.opaque = s.opaque && !sure

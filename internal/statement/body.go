@@ -13,6 +13,8 @@ type Body struct {
 	// and AssignsAny is set if it may return a row with any column changed.
 	Assigns    []string
 	AssignsAny bool
+	// Quoted is what its dynamic SQL seems to do, going by its strings.
+	Quoted Flags
 }
 
 // ParseBody describes the source of a function.
@@ -35,13 +37,8 @@ func ParseBody(source string, plpgsql bool) *Body {
 		}
 		b.assignments(ts)
 	}
-	// The pieces of dynamic SQL give away what even a STABLE function can do, and
-	// what is not assumed of a trigger.
-	if b.Flags&Dynamic != 0 && stringsMention(script.Tokens, "set_config") {
-		b.sets(false)
-	}
-	if b.Flags&Dynamic != 0 && stringsMention(script.Tokens, "create", "alter", "drop") {
-		b.Flags |= Effects | WritesAnything | ChangesSchema
+	if b.Flags&Dynamic != 0 {
+		b.Quoted = quotedFlags(script.Tokens)
 	}
 	b.Settle()
 	return b

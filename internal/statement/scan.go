@@ -1,6 +1,10 @@
 package statement
 
-import "github.com/cachedpgx/cachedpgx/internal/lex"
+import (
+	"strings"
+
+	"github.com/cachedpgx/cachedpgx/internal/lex"
+)
 
 // scanner finds the names in queries in one pass. It does not parse: it only
 // knows where a relation can stand.
@@ -60,7 +64,7 @@ func (s *scanner) symbol(i int) {
 			op.Schema = s.ts[i-2].Name()
 		}
 		s.Calls = append(s.Calls, op)
-	case t.Kind == lex.String && NamesNow(t.Text):
+	case t.Kind == lex.String && NamesNow(strings.TrimLeft(t.Text, "Ee")):
 		s.Flags |= Unstable
 	}
 }

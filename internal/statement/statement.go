@@ -151,9 +151,8 @@ func (st *Statement) command(ts lex.Tokens) {
 			st.Flags |= Unknown
 			st.Commits = true
 		}
-		// The name of the database is often put in by dynamic SQL.
-		if ts[0].Is("do") && stringsMention(ts, "alter") && stringsMention(ts, withDefaults...) && stringsMention(ts, "set", "reset") {
-			st.Flags |= ChangesDefaults
+		if ts[0].Is("do") {
+			st.Flags |= quotedFlags(ts)
 		}
 		// COPY and CREATE ... AS hold queries, and those may call anything.
 		if ts[0].Is("copy") || ts[0].Is("create") && isCreateAs(ts) {
@@ -253,7 +252,7 @@ func (r *Refs) utility(ts lex.Tokens) bool {
 	case "lock", "notify", "listen", "unlisten":
 	case "create", "alter", "drop", "grant", "revoke", "comment", "reassign", "import", "security":
 		r.Flags |= WritesAnything | ChangesSchema
-		if ts[0].Is("alter") && ts.At(1).In(withDefaults...) && slices.ContainsFunc(ts, func(t lex.Token) bool { return t.In("set", "reset") }) {
+		if ts[0].Is("alter") && ts.At(1).In(withDefaults...) && findKeyword(ts, "set", "reset") > 0 {
 			r.Flags |= ChangesDefaults
 		}
 	default:

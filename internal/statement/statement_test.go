@@ -71,7 +71,7 @@ func TestOnlyPlainQueriesAreQueries(t *testing.T) {
 
 func TestConstantsThatFollowTheClock(t *testing.T) {
 	for constant, want := range map[string]bool{
-		`'now'`: true, `E'NOW'`: true, `'10:00 today'`: true, `'[yesterday,)'`: true, `'snow'`: false, `'2026-01-01'`: false,
+		`'now'`: true, `E'NOW'`: true, `'10:00 today'`: true, `'[yesterday,)'`: true, `'buy-now'`: false, `'2026-01-01'`: false,
 	} {
 		if got := Parse("SELECT "+constant).Flags&Unstable != 0; got != want {
 			t.Errorf("%s is unstable: %v", constant, got)

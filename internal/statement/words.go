@@ -8,26 +8,53 @@ import (
 	"github.com/cachedpgx/cachedpgx/internal/lex"
 )
 
-// Mentions reports whether text has any of words, in any letter case. It is for
-// where the grammar is not known, as within a string.
+// This file guesses from words, where the grammar is not known: within strings.
+
+func partsWords(r rune) bool { return r != '_' && !unicode.IsLetter(r) && !unicode.IsDigit(r) }
+
+func isAny(found string, words ...string) bool {
+	return slices.ContainsFunc(words, func(word string) bool { return strings.EqualFold(found, word) })
+}
+
+// Mentions reports whether text has any of words, in any letter case.
 func Mentions(text string, words ...string) bool {
-	parts := func(r rune) bool { return r != '_' && !unicode.IsLetter(r) && !unicode.IsDigit(r) }
-	for found := range strings.FieldsFuncSeq(text, parts) {
-		if slices.ContainsFunc(words, func(word string) bool { return strings.EqualFold(found, word) }) {
+	for found := range strings.FieldsFuncSeq(text, partsWords) {
+		if isAny(found, words...) {
 			return true
 		}
 	}
 	return false
 }
 
-func stringsMention(ts lex.Tokens, words ...string) bool {
-	return slices.ContainsFunc(ts, func(t lex.Token) bool { return t.Kind == lex.String && Mentions(t.Text, words...) })
+// quotedFlags returns what the strings in ts give away of the SQL that is made
+// of them, or that they are the body of.
+func quotedFlags(ts lex.Tokens) (flags Flags) {
+	for _, t := range ts {
+		if t.Kind != lex.String {
+			continue
+		}
+		var before string
+		for word := range strings.FieldsFuncSeq(t.Text, partsWords) {
+			switch {
+			case isAny(word, "set_config"):
+				flags |= Effects | SetsLocal | SetsSession
+			case isAny(before, "alter") && isAny(word, withDefaults...):
+				flags |= ChangesDefaults
+			case isAny(before, "create", "alter", "drop", "replace", "unlogged", "foreign", "constraint") &&
+				isAny(word, "table", "view", "trigger", "rule", "function", "policy", "schema"):
+				flags |= ChangesSchema
+			}
+			before = word
+		}
+	}
+	return flags
 }
 
-// maxTime is the length past which text is not taken for a time or a range of times.
-const maxTime = 64
-
-// NamesNow reports whether PostgreSQL may read text as a time that follows the clock.
+// NamesNow reports whether PostgreSQL may read text as a time that follows the
+// clock, or as a range of such times.
 func NamesNow(text string) bool {
-	return len(text) <= maxTime && Mentions(text, "now", "today", "tomorrow", "yesterday")
+	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return !unicode.IsLetter(r) }) {
+		return isAny(word, "now", "today", "tomorrow", "yesterday")
+	}
+	return false
 }
