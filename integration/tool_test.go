@@ -2,6 +2,7 @@ package integration
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -86,6 +87,23 @@ func TestToolWatch(t *testing.T) {
 	w.oracle().read("SELECT to_regnamespace('cachedpgx'), count(*) FROM pg_event_trigger").is("NULL,0")
 }
 
+func TestToolWatchStepsBackFromWriters(t *testing.T) {
+	w := newWorld(t, itemsSchema)
+	tx := must(w.plain.Begin())(t)
+	must(tx.Exec("UPDATE others SET n = 1"))(t)
+	contains(t, w.tool(1, "watch", "install", "items", "others", "--timeout", "4s"), "a long transaction")
+
+	// The writer comes to the table that the command has locked, which waits for the writer's.
+	install := exec.Command(must(toolPath())(t), "watch", "install", "items", "others", "--dsn", w.directDSN())
+	check(t, install.Start())
+	w.awaitBlocked(1)
+	must(tx.Exec(renameTea, "chai"))(t)
+	check(t, errors.Join(tx.Commit(), install.Wait()))
+
+	must(w.admin.Exec("CREATE TABLE foreign_to_us ()"))(t)
+	contains(t, w.tool(0, "watch", "install", "--all"), "Watched (2)", "tables of other roles")
+}
+
 func TestToolExplain(t *testing.T) {
 	w := newWorld(t, tangledSchema)
 	contains(t, w.tool(0, "explain", "-- cache:5m\nSELECT * FROM Top", "--dsn", w.directDSN()+"&cache_failsafe=2h"),
@@ -95,6 +113,7 @@ func TestToolExplain(t *testing.T) {
 		"public.audit, through foreign key to public.users > trigger totals on public.orders > function public.keep_totals > function public.log")
 	contains(t, w.tool(0, "explain", "/* cache */ SELECT count_of('users')"), "any write", "function public.count_of > dynamic SQL")
 	contains(t, w.tool(0, "explain", "--json", "/* cache */ SELECT pg_advisory_lock(1)"), `"cached": false`, `"reason": "effects"`, "pg_advisory_lock")
+	contains(t, w.tool(0, "explain", "--json", "/* cache track:off */ TABLE users"), `"reads": []`)
 	contains(t, w.tool(1, "explain", "/* cache:5 */ SELECT 1"), `"5s"`)
 	w.oracle().read("SELECT count(*) FROM users").is("2")
 }
@@ -116,6 +135,7 @@ func TestToolInvalidate(t *testing.T) {
 		}
 		contains(t, w.tool(1, "invalidate", "--dsn", dsn, "--table", "nowhere"), "nowhere")
 	}
+	contains(t, w.tool(1, "invalidate", "--all", "--dsn", servers.DSN(w.pg.Addr(), w.name, "mistyped")+"&"+w.redis()), "does not exist")
 	dead := own(servers.StartRedis())(t)
 	check(t, dead.Kill())
 	contains(t, w.tool(1, "invalidate", "--all", "--dsn", w.directDSN()+"&cache_redis="+dead.URL()), "refused")

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"database/sql"
 	"fmt"
 	"strings"
 	"testing"
@@ -100,7 +101,7 @@ func TestWatchFollowsDDLWithAnEventTrigger(t *testing.T) {
 	}
 	w.settle(h)
 	h.read(readNames)
-	w.oracle().exec("CREATE TEMP TABLE scratch (n int)")
+	w.oracle().exec("CREATE TEMP TABLE scratch (id serial PRIMARY KEY, t text); DROP TABLE scratch; CREATE TABLE IF NOT EXISTS items ()")
 	w.settle(h)
 	equal(t, "a hit after a temporary table", h.read(readNames).status.Hit, true)
 
@@ -111,6 +112,56 @@ func TestWatchFollowsDDLWithAnEventTrigger(t *testing.T) {
 		CREATE FOREIGN TABLE far PARTITION OF parts FOR VALUES IN (7) SERVER self OPTIONS (table_name 'fresh');`,
 		strings.Split(w.pg.Addr(), ":")[1], w.name, servers.Password)))(t)
 	must(w.admin.Exec("INSERT INTO parts VALUES (7); UPDATE parts SET n = n"))(t)
+}
+
+func TestWatchFollowsFamiliesAndReplicaRole(t *testing.T) {
+	w := newWorld(t, itemsSchema+`
+		CREATE TABLE parts (n int) PARTITION BY LIST (n); CREATE TABLE part AS SELECT 0 AS n;
+		CREATE TABLE pets (n int); CREATE TABLE hunters (n int); CREATE TABLE cats () INHERITS (pets, hunters); INSERT INTO cats VALUES (0);
+		CREATE MATERIALIZED VIEW frozen AS SELECT count(*) FROM items`)
+	must(w.admin.Exec("ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC"))(t)
+	w.tool(0, "watch", "install", "others", "items", "part", "pets", "--dsn", w.pg.AdminDSN(w.name))
+	h := w.open(watching)
+	const asReplica = "SET LOCAL session_replication_role = replica; "
+	for _, c := range []struct{ ddl, write, read, want string }{
+		{"ALTER TABLE parts ATTACH PARTITION part DEFAULT", "UPDATE parts SET n = 1", "TABLE part", "1"},
+		{"", "UPDATE hunters SET n = 1", "TABLE pets", "1"},
+		{"ALTER TABLE items DISABLE TRIGGER USER; ALTER TABLE items ENABLE TRIGGER USER", asReplica + "DELETE FROM items", "TABLE items", ""},
+		{"", asReplica + "REFRESH MATERIALIZED VIEW frozen", "TABLE frozen", "0"},
+		{"", "DROP TABLE cats", "TABLE pets", ""},
+	} {
+		w.oracle().exec(c.ddl)
+		w.settle(h)
+		h.read("/* cache:1h */" + c.read)
+		must(w.admin.Exec(c.write))(t)
+		h.follow(c.want, "/* cache:1h */"+c.read)
+	}
+}
+
+func TestWatchLetsADumpBringItsTriggers(t *testing.T) {
+	w := newWorld(t, "")
+	w.tool(0, "watch", "install", "--all", "--dsn", w.pg.AdminDSN(w.name))
+	w.oracle().exec(`SET LOCAL check_function_bodies = false; SET LOCAL row_security = off; CREATE TABLE restored (n int);
+		CREATE TRIGGER cachedpgx_watch_truncate AFTER TRUNCATE ON restored EXECUTE FUNCTION cachedpgx.watch_v1()`)
+}
+
+func TestWatchInAnotherEncoding(t *testing.T) {
+	w := newWorld(t, "")
+	name := w.name + "_latin"
+	must(w.admin.Exec("CREATE DATABASE " + name + " TEMPLATE template0 ENCODING 'WIN1252' LOCALE 'C' OWNER " + w.name))(t)
+	t.Cleanup(func() { must(w.admin.Exec("DROP DATABASE " + name + " WITH (FORCE)"))(t) })
+	dsn := servers.DSN(w.pg.Addr(), w.name, name) + "&client_encoding=UTF8"
+	other := own(sql.Open("pgx", dsn))(t)
+	must(other.Exec("CREATE TABLE codes (code text PRIMARY KEY)"))(t)
+	w.tool(0, "watch", "install", "--all", "--dsn", dsn)
+	h := w.openDSN(dsn + "&" + watching)
+	for _, code := range []string{"cafe", "café"} {
+		const count = "/* cache:1h */ SELECT count(*) FROM codes WHERE code = $1"
+		h.read(count, code).is("0")
+		must(other.Exec("INSERT INTO codes VALUES ($1)", code))(t)
+		h.follow("1", count, code)
+	}
+	must(other.Exec(`INSERT INTO codes VALUES (E'\x81')`))(t) // which UTF-8 has no character for
 }
 
 func TestWatchAfterAGap(t *testing.T) {

@@ -86,9 +86,15 @@ func (d *diagnosis) checkWatch(ctx context.Context, config *cachedpgx.Config, co
 	if len(status.Watched) > 0 && !status.DDL {
 		d.warn("other programs' DDL is not followed", `Run "cachedpgx watch install" as a superuser, or "cachedpgx invalidate --all" after migrations.`)
 	}
+	if config.WatchDSN != "" {
+		if config, err = cachedpgx.ParseConfig(config.WatchDSN); err != nil {
+			d.fail("watch: "+err.Error(), "Correct cache_watch_dsn.")
+			return
+		}
+	}
 	listener, err := watch.Open(ctx, pool.Source{Config: config.ConnConfig})
 	if err != nil {
-		d.fail("watch: "+err.Error(), "Listen at the primary itself, with Config.WatchDSN if need be.")
+		d.fail("watch: "+err.Error(), "Listen at the primary itself, with cache_watch_dsn if need be.")
 		return
 	}
 	listener.Close()

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -45,6 +46,9 @@ func invalidate(ctx context.Context, in *invocation) (report, error) {
 	if len(in.args) > 0 || (in.all || in.purge) == (len(in.tables)+len(in.tags) > 0) {
 		return nil, mistake("give --table or --tag, as often as needed, or else --all or --purge")
 	}
+	if slices.Contains(in.tags, "") {
+		return nil, mistake("a tag is empty")
+	}
 	config, err := in.config()
 	if err != nil {
 		return nil, err
@@ -52,6 +56,9 @@ func invalidate(ctx context.Context, in *invocation) (report, error) {
 	r := invalidated{Tables: in.tables, Tags: in.tags, All: in.all, Purged: in.purge}
 	switch {
 	case config.Redis.URL != "":
+		if err := checkDatabaseName(ctx, config); err != nil {
+			return nil, err
+		}
 		r.Through, err = "redis", withCache(*config, func(c *cachedpgx.Cache) error { return throughRedis(ctx, in, c) })
 	case config.Watch && len(in.tags) == 0 && !in.purge:
 		r.Through, err = "watch", throughWatch(ctx, in, config)
@@ -62,6 +69,21 @@ func invalidate(ctx context.Context, in *invocation) (report, error) {
 		return nil, err
 	}
 	return r, nil
+}
+
+// checkDatabaseName catches a name that no node listens under. That PostgreSQL
+// cannot be asked is no reason not to invalidate.
+func checkDatabaseName(ctx context.Context, config *cachedpgx.Config) error {
+	const noSuchDatabase = "3D000"
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	conn, err := pgconn.ConnectConfig(ctx, &config.ConnConfig.Config)
+	if err == nil {
+		_ = conn.Close(ctx) // nothing was sent
+	} else if sqlState(err) == noSuchDatabase {
+		return err
+	}
+	return nil
 }
 
 func throughRedis(ctx context.Context, in *invocation, c *cachedpgx.Cache) error {

@@ -17,6 +17,7 @@ import (
 	"maps"
 	"os"
 	"os/signal"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -144,11 +145,16 @@ func (in *invocation) execute(ctx context.Context, args []string) (report, error
 	if len(in.args) == 0 {
 		return nil, mistake("a command is missing")
 	}
+	if slices.ContainsFunc(in.args, looksLikeDSN.MatchString) { // later errors would quote it
+		return nil, mistake("give the DSN after --dsn")
+	}
 
 	name, words := in.args[0], 1
 	if name == "help" {
 		return nil, flag.ErrHelp
-	} else if name == "watch" && len(in.args) > 1 {
+	} else if name == "watch" && len(in.args) == 1 {
+		return nil, mistake(`"watch" needs install, remove or status`)
+	} else if name == "watch" {
 		name, words = name+" "+in.args[1], 2
 	}
 	cmd, known := commands[name]
@@ -168,6 +174,8 @@ func (in *invocation) execute(ctx context.Context, args []string) (report, error
 	defer cancel()
 	return cmd.run(ctx, in)
 }
+
+var looksLikeDSN = regexp.MustCompile(`^\s*(\w+://|\w+\s*=)`)
 
 // parse takes flags wherever they stand, up to a "--".
 func (in *invocation) parse(flags *flag.FlagSet, args []string) error {

@@ -2,8 +2,11 @@ package main
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -15,21 +18,21 @@ func watchInstall(ctx context.Context, in *invocation) (report, error) {
 	if in.all == (len(in.args) > 0) {
 		return nil, mistake("give either --all or the tables to watch")
 	}
-	return runScript(ctx, in, watch.InstallSQL(tableNames(in.args)))
+	return runScript(ctx, in, watch.InstallSQL(tableNames(in.args)), func(s *watch.Status) bool { return in.all && len(s.Unwatched) > 0 })
 }
 
 func watchRemove(ctx context.Context, in *invocation) (report, error) {
 	if in.all && len(in.args) > 0 {
 		return nil, mistake("give either --all or tables")
 	}
-	return runScript(ctx, in, watch.RemoveSQL(tableNames(in.args)))
+	return runScript(ctx, in, watch.RemoveSQL(tableNames(in.args)), func(s *watch.Status) bool { return len(in.args) == 0 && len(s.Watched) > 0 })
 }
 
 func watchStatus(ctx context.Context, in *invocation) (report, error) {
 	if len(in.args) > 0 {
 		return nil, mistake(`"watch status" takes no tables`)
 	}
-	return runScript(ctx, in, "")
+	return runScript(ctx, in, "", func(*watch.Status) bool { return false })
 }
 
 func tableNames(args []string) []statement.Name {
@@ -47,7 +50,7 @@ type script struct {
 func (s script) writeText(w io.Writer) { printf(w, "%s", s.SQL) }
 
 // runScript runs SQL as one transaction, and reports what is watched afterwards.
-func runScript(ctx context.Context, in *invocation, sql string) (report, error) {
+func runScript(ctx context.Context, in *invocation, sql string, fellShort func(*watch.Status) bool) (report, error) {
 	if in.print {
 		return script{sql}, nil
 	}
@@ -66,13 +69,41 @@ func runScript(ctx context.Context, in *invocation, sql string) (report, error) 
 		return nil, err
 	}
 	defer func() { _ = conn.Close(ctx) }() // all is committed
-	if err := conn.Exec(ctx, sql).Close(); err != nil {
+	if err := execPolitely(ctx, conn, sql); err != nil {
 		return nil, err
 	}
 	if r.Status, err = watch.ReadStatus(ctx, conn); err != nil {
 		return nil, err
 	}
+	if fellShort(r.Status) {
+		r.Warnings = append(r.Warnings, "tables of other roles are left as they were; run this as their owner, too")
+	}
 	return r, nil
+}
+
+// execPolitely steps back from a table that is in use, and tries again. While it
+// waits for a lock, writers queue behind it, and could deadlock with it.
+func execPolitely(ctx context.Context, conn *pgconn.PgConn, sql string) error {
+	const lockNotAvailable, deadlock = "55P03", "40P01"
+	for blocked := false; ; blocked = true {
+		err := conn.Exec(ctx, "SELECT pg_catalog.set_config('lock_timeout', '200ms', true);\n"+sql).Close()
+		if err != nil && blocked && ctx.Err() != nil {
+			return fmt.Errorf("a long transaction holds one of the tables: %w", ctx.Err())
+		} else if code := sqlState(err); code != lockNotAvailable && code != deadlock {
+			return err
+		}
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func sqlState(err error) string {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return pgErr.Code
+	}
+	return ""
 }
 
 type watchReport struct {

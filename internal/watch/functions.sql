@@ -17,17 +17,19 @@ BEGIN
       FROM pg_constraint c, unnest(c.conkey) WITH ORDINALITY k(num, position), pg_attribute a
       WHERE c.conrelid = TG_RELID AND c.contype = 'p' AND a.attrelid = TG_RELID AND a.attnum = k.num;
     EXECUTE format(
-      'SELECT ARRAY(SELECT get_byte(hash, 0) * 256 + get_byte(hash, 1) FROM (%s LIMIT %s) keys(key), sha256(convert_to(key, %L)) hash)',
+      'SELECT ARRAY(SELECT CASE WHEN %3$s THEN get_byte(hash, 0) * 256 + get_byte(hash, 1) END '
+      'FROM (%1$s LIMIT %2$s) keys(key), sha256(convert_to(key, getdatabaseencoding())) hash)',
       format(CASE TG_OP WHEN 'INSERT' THEN 'SELECT %1$s FROM new_rows'
                         WHEN 'DELETE' THEN 'SELECT %1$s FROM old_rows'
                         ELSE 'SELECT %1$s FROM old_rows UNION ALL SELECT %1$s FROM new_rows' END,
              coalesce(key_text, 'text ''''')),
       CASE TG_OP WHEN 'UPDATE' THEN 129 ELSE 65 END,
-      CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)
+      -- The driver hashes UTF-8, and a conversion to that could fail.
+      CASE WHEN getdatabaseencoding() IN ('UTF8', 'SQL_ASCII') THEN 'true' ELSE 'key COLLATE "C" !~ ''[^ -~]''' END)
       INTO slots;
     IF cardinality(slots) = 0 THEN
       RETURN NULL;
-    ELSIF key_names IS NULL OR cardinality(slots) > (CASE TG_OP WHEN 'UPDATE' THEN 128 ELSE 64 END) THEN
+    ELSIF key_names IS NULL OR array_position(slots, NULL) > 0 OR cardinality(slots) > (CASE TG_OP WHEN 'UPDATE' THEN 128 ELSE 64 END) THEN
       key_names := NULL;
       slots := NULL;
     END IF;
@@ -37,22 +39,26 @@ BEGIN
   RETURN NULL;
 END $watch$;
 
--- A table with all that share rows with it: its ancestors and their descendants.
+-- A table with all that partitioning or inheritance links it to. This runs in DDL
+-- that makes the catalog grow, so its plans must not count on that being small.
 CREATE OR REPLACE FUNCTION cachedpgx.watch_family_v1(member regclass) RETURNS SETOF regclass
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $watch$
-  WITH RECURSIVE up(id) AS (
-    SELECT member::oid UNION SELECT inhparent FROM pg_inherits JOIN up ON inhrelid = id
-  ), down(id) AS (
-    SELECT id FROM up UNION SELECT inhrelid FROM pg_inherits JOIN down ON inhparent = id
-  ) SELECT id::regclass FROM down
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $watch$
+  WITH RECURSIVE family(id) AS (
+    SELECT member::oid
+    UNION
+    SELECT linked FROM family, LATERAL (
+      SELECT inhparent FROM pg_inherits WHERE inhrelid = id UNION ALL SELECT inhrelid FROM pg_inherits WHERE inhparent = id
+    ) links(linked)
+  ) SELECT id::regclass FROM family
 $watch$;
 
 -- Gives a table's family the triggers that it lacks.
-CREATE OR REPLACE FUNCTION cachedpgx.watch_table_v1(member regclass) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $watch$
+CREATE OR REPLACE FUNCTION cachedpgx.watch_table_v1(member regclass, enable_disabled bool DEFAULT true) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $watch$
 DECLARE
+  family oid[] := ARRAY(SELECT cachedpgx.watch_family_v1(member));
   -- PostgreSQL cannot collect the rows of a foreign table for a trigger.
-  with_rows bool := NOT EXISTS (SELECT FROM cachedpgx.watch_family_v1(member) id JOIN pg_class ON oid = id WHERE relkind = 'f');
+  any_rows bool := NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY (family) AND relkind = 'f');
   t record;
 BEGIN
   IF (SELECT relkind NOT IN ('r', 'p') FROM pg_class WHERE oid = member) THEN
@@ -60,13 +66,15 @@ BEGIN
   END IF;
   PERFORM set_config('cachedpgx.installing', 'on', true); -- keeps the event trigger from calling back
   FOR t IN
-    SELECT id, op, 'cachedpgx_watch_' || op AS name, with_rows AND op <> 'truncate' AS with_rows, transition
-    FROM cachedpgx.watch_family_v1(member) id JOIN pg_class c ON c.oid = id,
+    SELECT c.oid::regclass AS id, op, name, with_rows, transition
+    FROM pg_class c,
          (VALUES ('insert', 'NEW TABLE new_rows'), ('update', 'OLD TABLE old_rows NEW TABLE new_rows'),
-                 ('delete', 'OLD TABLE old_rows'), ('truncate', '')) ops(op, transition)
-    WHERE c.relkind IN ('r', 'p') AND c.relpersistence <> 't'
+                 ('delete', 'OLD TABLE old_rows'), ('truncate', '')) ops(op, transition),
+         LATERAL (SELECT ('cachedpgx_watch_' || op)::name, any_rows AND op <> 'truncate') wanted(name, with_rows)
+    WHERE c.oid = ANY (family) AND c.relkind IN ('r', 'p') AND c.relpersistence <> 't'
+      AND (SELECT (tgnargs > 0) = with_rows AND (tgenabled = 'A' OR tgenabled = 'D' AND NOT enable_disabled)
+           FROM pg_trigger WHERE tgrelid = c.oid AND tgname = name) IS NOT TRUE
   LOOP
-    CONTINUE WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid = t.id AND tgname = t.name AND (tgnargs > 0) = t.with_rows);
     EXECUTE format('CREATE OR REPLACE TRIGGER %I AFTER %s ON %s %s FOR EACH STATEMENT EXECUTE FUNCTION cachedpgx.watch_v1(%s)',
                    t.name, t.op, t.id, CASE WHEN t.with_rows THEN 'REFERENCING ' || t.transition END,
                    CASE WHEN t.with_rows THEN '''rows''' END);
@@ -74,3 +82,5 @@ BEGIN
   END LOOP;
   PERFORM set_config('cachedpgx.installing', '', true);
 END $watch$;
+
+GRANT EXECUTE ON FUNCTION cachedpgx.watch_v1, cachedpgx.watch_family_v1, cachedpgx.watch_table_v1 TO PUBLIC;

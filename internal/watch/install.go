@@ -37,7 +37,7 @@ const isSuperuser = `pg_catalog.current_setting('is_superuser') = 'on'`
 func InstallSQL(tables []statement.Name) string {
 	var out strings.Builder
 	fmt.Fprintf(&out, `DO $install$ BEGIN
-IF pg_catalog.to_regprocedure('cachedpgx.watch_table_v1(regclass)') IS NULL OR %[1]s THEN
+IF pg_catalog.to_regproc('cachedpgx.watch_table_v1') IS NULL OR %[1]s THEN
 %[2]s
 END IF;
 IF %[1]s THEN
@@ -49,15 +49,17 @@ ALTER FUNCTION cachedpgx.watch_family_v1 OWNER TO CURRENT_USER;
 ALTER FUNCTION cachedpgx.watch_table_v1 OWNER TO CURRENT_USER;
 ALTER FUNCTION cachedpgx.watch_ddl_v1 OWNER TO CURRENT_USER;
 DROP EVENT TRIGGER IF EXISTS cachedpgx_watch_ddl;
+DROP EVENT TRIGGER IF EXISTS cachedpgx_watch_drop;
 `, isSuperuser, functionsSQL, ddlSQL)
 
-	// The event trigger's name says whether new tables are watched.
-	const create = "CREATE EVENT TRIGGER %s ON ddl_command_end EXECUTE FUNCTION cachedpgx.watch_ddl_v1();\n"
+	const create = "CREATE EVENT TRIGGER %[1]s ON %[2]s EXECUTE FUNCTION cachedpgx.watch_ddl_v1();\nALTER EVENT TRIGGER %[1]s ENABLE ALWAYS;\n"
+	fmt.Fprintf(&out, create, "cachedpgx_watch_drop", "sql_drop")
+	// The other event trigger's name says whether new tables are watched.
 	if len(tables) == 0 {
-		fmt.Fprintf(&out, "DROP EVENT TRIGGER IF EXISTS cachedpgx_watch_all;\n"+create, "cachedpgx_watch_all")
+		fmt.Fprintf(&out, "DROP EVENT TRIGGER IF EXISTS cachedpgx_watch_all;\n"+create, "cachedpgx_watch_all", "ddl_command_end")
 	} else {
 		fmt.Fprintf(&out, "IF NOT EXISTS (SELECT FROM pg_catalog.pg_event_trigger WHERE evtname = 'cachedpgx_watch_all') THEN\n"+
-			create+"END IF;\n", "cachedpgx_watch_ddl")
+			create+"END IF;\n", "cachedpgx_watch_ddl", "ddl_command_end")
 	}
 	out.WriteString("END IF;\nEND $install$;\n\n")
 
@@ -100,7 +102,7 @@ END LOOP;
   DROP FUNCTION IF EXISTS cachedpgx.watch_ddl_v1() CASCADE;
 END IF;
 ` + fmt.Sprintf(dropTriggers, "pg_catalog.pg_has_role(c.relowner, 'USAGE')") + `BEGIN
-  DROP FUNCTION IF EXISTS cachedpgx.watch_v1(), cachedpgx.watch_table_v1(regclass), cachedpgx.watch_family_v1(regclass);
+  DROP FUNCTION IF EXISTS cachedpgx.watch_v1, cachedpgx.watch_table_v1, cachedpgx.watch_family_v1;
 EXCEPTION WHEN insufficient_privilege OR dependent_objects_still_exist THEN
   RAISE WARNING 'the functions in schema cachedpgx stay: %', SQLERRM;
 END;

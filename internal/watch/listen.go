@@ -94,7 +94,7 @@ type Conn struct {
 }
 
 // ErrDeaf reports a connection that accepts LISTEN and then hears nothing.
-var ErrDeaf = errors.New("notifications do not arrive; behind a pooler in transaction mode, give Config.WatchDSN a direct address")
+var ErrDeaf = errors.New("notifications do not arrive; behind a pooler in transaction mode, give cache_watch_dsn a direct address")
 
 // Open connects and listens. It has a second connection send a notification,
 // because a pooler lets LISTEN succeed without it being of any use.
