@@ -43,6 +43,9 @@ func (c *Conn) understand(ctx context.Context, call *call) error {
 	}
 	call.query, call.policy = q, q.policy
 	if values := valuesOf(ctx); values != nil {
+		if values.err != nil {
+			return fmt.Errorf("cachedpgx: bad options on the context: %w", values.err)
+		}
 		call.status = values.status
 		if values.options != nil {
 			call.policy = c.connector.policyFor(q, values.options)

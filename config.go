@@ -162,6 +162,9 @@ func (c Config) settled() (Config, error) {
 			return c, fmt.Errorf("the field %s of Config must not be negative", name)
 		}
 	}
+	if err := c.Defaults.Validate(); err != nil {
+		return c, fmt.Errorf("bad Config.Defaults: %w", err)
+	}
 	c.ConnConfig = c.ConnConfig.Copy()
 	c.Defaults = hints.Options{}.Over(c.Defaults)
 	c.Memory = cmp.Or(c.Memory, 128<<20)

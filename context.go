@@ -14,6 +14,7 @@ type contextKey struct{}
 type contextValues struct {
 	options *hints.Options
 	status  *statusSlot
+	err     error // in the options
 }
 
 func valuesOf(ctx context.Context) *contextValues {
@@ -32,14 +33,16 @@ func withValues(ctx context.Context, change func(*contextValues)) context.Contex
 
 // WithOptions returns a context whose statements run as if they had a hint with
 // these options. They prevail over a statement's own hint and over the options
-// of outer contexts. Tags are taken as they are: $1 names no argument here.
+// of outer contexts. Only TTL makes a read cached that would not be otherwise.
+// Tags are taken as they are: $1 names no argument here. Options that are not
+// valid fail the statements.
 func WithOptions(ctx context.Context, options hints.Options) context.Context {
 	return withValues(ctx, func(values *contextValues) {
 		merged := hints.Options{}.Over(options) // a copy with tags of its own
 		if values.options != nil {
 			merged = merged.Over(*values.options)
 		}
-		values.options = &merged
+		values.options, values.err = &merged, merged.Validate()
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/cachedpgx/cachedpgx/hints"
 	"github.com/cachedpgx/cachedpgx/internal/dsn"
@@ -28,7 +29,13 @@ func ParseConfig(connString string) (*Config, error) {
 	}
 	config := new(Config)
 	if config.ConnConfig, err = pgx.ParseConfig(rest); err != nil {
+		if parseErr, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
+			parseErr.ConnString = "..." // pgx hides a password only in its usual spellings
+		}
 		return nil, err
+	}
+	if strings.Contains(config.ConnConfig.Database, "&"+paramPrefix) { // with Redis's password, perhaps
+		return nil, errors.New("cachedpgx: bad DSN: the first parameter must follow a ?, not an &")
 	}
 	// A service file may hold some too. The DSN's come later and so prevail.
 	for name, value := range config.ConnConfig.RuntimeParams {
@@ -57,6 +64,7 @@ var handleParams = map[string]func(c *Config, value string) error{
 	"cache_max_lag":      func(c *Config, v string) error { return setDuration(&c.MaxLag, v) },
 	"cache_name":         func(c *Config, v string) error { c.Name = v; return nil },
 	"cache_watch":        setWatch,
+	"cache_watch_dsn":    func(c *Config, v string) error { c.WatchDSN = v; return nil },
 	"cache_redis":        func(c *Config, v string) error { c.Redis.URL = v; return nil },
 }
 

@@ -73,6 +73,18 @@ func TestBadDSNFailsOpenAndKeepsSecrets(t *testing.T) {
 	}
 }
 
+func TestMistypedDSNKeepsSecrets(t *testing.T) {
+	for text, want := range map[string]string{
+		"host=127.0.0.1 port=x password = hunter2":                             "invalid port",
+		"postgres://app@127.0.0.1/shop&cache_redis=redis://:hunter2@127.0.0.1": "must follow a ?",
+		"cache_watch=on cache_watch_dsn='port=x password = hunter2'":           "invalid port",
+	} {
+		if _, err := sql.Open("cachedpgx", text); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: error %v, want one with %s", text, err, want)
+		}
+	}
+}
+
 func TestScopeSeparatesWhatMayAnswerDifferently(t *testing.T) {
 	const base = "host=127.0.0.1 port=1 user=u dbname=d password=p "
 	scope := func(more string) string {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/maypok86/otter/v2"
 
@@ -125,7 +126,7 @@ func (c *Connector) policyFor(q *query, fromContext *hints.Options) *policy {
 // newPolicy decides by what the call itself asks, and by all options in force.
 func (c *Connector) newPolicy(isQuery bool, asked, o hints.Options) *policy {
 	p := &policy{
-		explicit: asksForCache(asked), track: o.Track != hints.Off, tx: o.Tx == hints.On,
+		explicit: asked.TTL != 0 && !isOff(asked.TTL), track: o.Track != hints.Off, tx: o.Tx == hints.On,
 		core: o.Core(), tags: tags.User(o.Tags), invalidate: o.Invalidate,
 	}
 	if c.private {
@@ -134,7 +135,7 @@ func (c *Connector) newPolicy(isQuery bool, asked, o hints.Options) *policy {
 	switch {
 	case !isQuery || len(asked.Invalidate) > 0 && !p.explicit:
 		p.bypass = BypassNotARead
-	case c.config.Mode == ModeOff || o.TTL == hints.Off:
+	case c.config.Mode == ModeOff || isOff(o.TTL):
 		p.bypass = BypassOff
 	case c.config.Mode == ModeHinted && !p.explicit:
 		p.bypass = BypassNoHint
@@ -142,12 +143,5 @@ func (c *Connector) newPolicy(isQuery bool, asked, o hints.Options) *policy {
 	return p
 }
 
-// asksForCache reports whether a hint or a context asks for a read to be
-// cached. Any option does, except those that are about writes.
-func asksForCache(o hints.Options) bool {
-	if o.TTL != 0 {
-		return o.TTL != hints.Off
-	}
-	o.Notify = 0
-	return len(o.Invalidate) == 0 && !o.IsZero()
-}
+// isOff also holds for a lifetime that has run out, as time.Until may give.
+func isOff(ttl time.Duration) bool { return ttl < 0 && ttl != hints.On }

@@ -35,7 +35,7 @@ func (c *Connector) startWatch(source pool.Source) error {
 	if c.config.WatchDSN != "" {
 		direct, err := ParseConfig(c.config.WatchDSN)
 		if err != nil {
-			return fmt.Errorf("Config.WatchDSN: %w", err)
+			return fmt.Errorf("the DSN of the watch: %w", err)
 		}
 		source.Config = direct.ConnConfig
 	}

@@ -3,6 +3,7 @@
 package hints
 
 import (
+	"fmt"
 	"reflect"
 	"time"
 
@@ -11,7 +12,7 @@ import (
 
 // Off and On can be given to the fields of Options. Off turns off what a lower
 // layer has set. On turns a feature on with the value that a lower layer has
-// set, or else with its default.
+// set, or else with its default. Any other negative duration counts as Off.
 const (
 	Off = -1
 	On  = -2
@@ -77,6 +78,17 @@ func (o Options) Over(base Options) Options {
 		words[i].inherit(&o, &base, words[i].bare)
 	}
 	return o
+}
+
+// Validate returns an error that names a field whose value means nothing, such
+// as a Switch of 1, or On for a timeout, which has no default.
+func (o Options) Validate() error {
+	for i := range words {
+		if !words[i].fits(&o) {
+			return fmt.Errorf("the option for %q has a value that it does not take", words[i].name)
+		}
+	}
+	return nil
 }
 
 // IsZero reports whether o sets nothing.

@@ -19,6 +19,7 @@ type word struct {
 	parse   func(o *Options, value string) error
 	format  func(o *Options) string
 	isSet   func(o *Options) bool
+	fits    func(o *Options) bool // its field holds a value that the word can have
 	inherit func(o, base *Options, bare bool)
 }
 
@@ -81,6 +82,13 @@ func field[T scalar](name string, at func(*Options) *T, parse func(string) (T, e
 		},
 		format: func(o *Options) string { return format(*at(o)) },
 		isSet:  func(o *Options) bool { return *at(o) != 0 },
+		fits: func(o *Options) bool {
+			if v := *at(o); v == 0 || v == Off {
+				return true
+			}
+			_, err := parse(format(*at(o)))
+			return err == nil
+		},
 		inherit: func(o, base *Options, bare bool) {
 			// A word that stands alone takes its value from the layer below.
 			if v, below := at(o), *at(base); *v == 0 || bare && *v == On && below > 0 {
@@ -165,12 +173,15 @@ func duration(name string, at func(*Options) *time.Duration, special ...named[ti
 		}
 		return 0, fmt.Errorf("%w%s", err, spell.Suggest(text, names))
 	}
-	return field(name, at, parse, func(d time.Duration) string {
+	w := field(name, at, parse, func(d time.Duration) string {
 		if text, ok := nameOf(d, special); ok {
 			return text
 		}
 		return spell.FormatDuration(d)
 	})
+	// Any negative duration but On is off.
+	w.fits = func(o *Options) bool { return *at(o) != On || slices.Contains(special, on) }
+	return w
 }
 
 var shares = []named[float64]{{"on", On}, {"off", Off}}
@@ -217,6 +228,7 @@ func list(name string, at func(*Options) *[]string) word {
 		},
 		format: func(o *Options) string { return strings.Join(*at(o), ",") },
 		isSet:  func(o *Options) bool { return len(*at(o)) > 0 },
+		fits:   func(*Options) bool { return true },
 		inherit: func(o, base *Options, _ bool) {
 			if len(*at(base)) > 0 {
 				*at(o) = slices.Concat(*at(base), *at(o))

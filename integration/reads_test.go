@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"runtime"
 	"strings"
@@ -364,4 +365,17 @@ func TestTracerAndHooksSeeLoads(t *testing.T) {
 	h.warm(readItem, 1)
 	h.exec(renameTea, "chai")
 	equal(t, "traced", fmt.Sprint(len(tracer.started), <-tracer.started, <-tracer.started), fmt.Sprint(2, readItem, renameTea))
+}
+
+func TestOnlyALifetimeOnTheContextAsksForTheCache(t *testing.T) {
+	h := newWorld(t, "").open("")
+	h.with(hints.Options{Strict: hints.On, FailSafe: hints.On}).read("SELECT 1").bypass("1", cachedpgx.BypassNoHint)
+	h.with(hints.Options{TTL: -time.Hour}).read("/* cache */ SELECT 1").bypass("1", cachedpgx.BypassOff)
+	h.with(hints.Options{TTL: hints.On}).warm("SELECT 1")
+	for word, options := range map[string]hints.Options{
+		"hard": {Hard: hints.On}, "pin": {Pin: 1}, "notify": {Notify: hints.On}, "eager": {Eager: math.NaN()},
+	} {
+		r := h.with(options).read("SELECT 1")
+		contains(t, fmt.Sprint(r.err, r.trips), word, " 0")
+	}
 }
