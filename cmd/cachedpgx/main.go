@@ -150,11 +150,12 @@ func (in *invocation) execute(ctx context.Context, args []string) (report, error
 	}
 
 	name, words := in.args[0], 1
-	if name == "help" {
+	switch {
+	case name == "help":
 		return nil, flag.ErrHelp
-	} else if name == "watch" && len(in.args) == 1 {
+	case name == "watch" && len(in.args) == 1:
 		return nil, mistake(`"watch" needs install, remove or status`)
-	} else if name == "watch" {
+	case name == "watch":
 		name, words = name+" "+in.args[1], 2
 	}
 	cmd, known := commands[name]
