@@ -51,7 +51,7 @@ func (c *Conn) queryDirectly(ctx context.Context, call *call) (driver.Rows, erro
 	}
 	first, more := result.Empty, false
 	if err == nil {
-		first, more, err = result.Read(rows, conn.TypeMap(), readAhead)
+		first, more, err = new(result.Reader).Read(rows, conn.TypeMap(), readAhead)
 	}
 	if more {
 		// The server may have committed already, or may only once the rest is read.
@@ -123,11 +123,12 @@ func (c *Conn) start(ctx context.Context, call *call) (*stdlib.Conn, run, error)
 
 // streamTail is the rest of a long result of a statement that may write.
 type streamTail struct {
-	conn *Conn
-	ctx  context.Context
-	run  run
-	rows pgx.Rows // nil once the statement has ended
-	err  error
+	conn   *Conn
+	ctx    context.Context
+	run    run
+	reader result.Reader
+	rows   pgx.Rows // nil once the statement has ended
+	err    error
 }
 
 func (t *streamTail) Next() (*result.Result, error) {
@@ -137,7 +138,7 @@ func (t *streamTail) Next() (*result.Result, error) {
 		}
 		return nil, io.EOF
 	}
-	next, more, err := result.Read(t.rows, t.rows.Conn().TypeMap(), readAhead)
+	next, more, err := t.reader.Read(t.rows, t.rows.Conn().TypeMap(), readAhead)
 	if !more {
 		t.end(err)
 	}

@@ -22,10 +22,9 @@ type flight[V any] struct {
 
 	ctx      context.Context
 	cancel   context.CancelFunc
-	deadline *time.Timer
+	deadline time.Duration // from then on it takes no waiters and is no background load
 
 	fetched chan struct{} // closed when L2 has been read; nil without L2
-	overdue chan struct{} // closed at Config.LoadTimeout
 	done    chan struct{} // closed when result or err is set
 	stored  chan struct{} // closed when storeErr is set; nil without L2
 
@@ -36,20 +35,22 @@ type flight[V any] struct {
 	// Guarded by Cache.mu.
 	waiters    int
 	tags       []*version
-	fallback   *entry[V] // a stale entry from L2
-	background bool      // it goes on without waiters
-	sealed     bool      // it takes no more waiters
-	outdated   bool      // its key was expired or removed after it started
-	removed    bool      // its key was removed: nothing of it is stored
-	doubtful   bool      // a tag had moved already when the flight learned of it
+	fallback   *entry[V]     // a stale entry from L2
+	background bool          // it goes on without waiters
+	timer      *time.Timer   // ends that at the deadline; most flights never need one
+	overdue    chan struct{} // closed by the timer
+	sealed     bool          // it takes no more waiters
+	outdated   bool          // its key was expired or removed after it started
+	removed    bool          // its key was removed: nothing of it is stored
+	doubtful   bool          // a tag had moved already when the flight learned of it
 }
 
 // waiter is a request's place on a flight.
 type waiter[V any] struct {
 	*flight[V]
-	owner     bool
-	clock     uint64 // the version clock when it boarded
-	lateComer bool   // it found the flight in the background
+	owner   bool
+	clock   uint64          // the version clock when it boarded
+	leaveAt <-chan struct{} // the flight's overdue, if it found the flight in the background
 }
 
 // board joins a flight for r or starts one. seen is what r found in L1.
@@ -67,7 +68,7 @@ func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
 	}
 	if f := c.joinable(r); f != nil {
 		f.waiters++
-		w := waiter[V]{flight: f, clock: c.versions.clock.Load(), lateComer: f.background}
+		w := waiter[V]{flight: f, clock: c.versions.clock.Load(), leaveAt: f.overdue}
 		c.mu.Unlock()
 		return w, nil
 	}
@@ -98,32 +99,34 @@ func (c *Cache[V]) joinable(r *request[V]) *flight[V] {
 	}
 	for _, f := range slices.Backward(c.flights[r.key]) {
 		sameAnswer := f.o.ttl() == r.o.ttl() && f.o.L2TTL == r.o.L2TTL && f.o.L2 == r.o.L2 && f.o.Strict == r.o.Strict
-		if sameAnswer && !f.sealed && !f.outdated && !c.versions.movedSince(f.since, f.tags) {
+		if sameAnswer && c.open(f) && !f.outdated && !c.versions.movedSince(f.since, f.tags) {
 			return f
 		}
 	}
 	return nil
 }
 
+// open reports whether f may still get waiters or go on without any. The caller holds c.mu.
+func (c *Cache[V]) open(f *flight[V]) bool { return !f.sealed && c.now() < f.deadline }
+
 // newFlight registers a flight that the caller must pass to fly. The caller holds c.mu.
 func (c *Cache[V]) newFlight(r *request[V]) *flight[V] {
 	c.lastFlight++
 	f := &flight[V]{
-		key:     r.key,
-		id:      c.lastFlight,
-		since:   c.versions.clock.Load(),
-		o:       r.o.clone(),
-		load:    r.load,
-		sealed:  r.load == nil,
-		overdue: make(chan struct{}),
-		done:    make(chan struct{}),
+		key:      r.key,
+		id:       c.lastFlight,
+		since:    c.versions.clock.Load(),
+		o:        r.o.clone(),
+		load:     r.load,
+		sealed:   r.load == nil,
+		deadline: c.now() + min(c.config.LoadTimeout, maxDuration),
+		done:     make(chan struct{}),
 	}
 	if c.l2 != nil {
 		f.fetched, f.stored = make(chan struct{}), make(chan struct{})
 	}
 	f.tags = c.versions.hold(f.o.Tags)
 	f.ctx, f.cancel = context.WithCancel(context.WithoutCancel(r.ctx))
-	f.deadline = time.AfterFunc(c.config.LoadTimeout, func() { c.giveUpOn(f) })
 	c.flights[r.key] = append(c.flights[r.key], f)
 	c.loading.Add(1)
 	return f
@@ -171,8 +174,11 @@ func (c *Cache[V]) setBackground(f *flight[V], background bool) {
 	}
 	if f.background = background; background {
 		c.background++
+		f.overdue = make(chan struct{})
+		f.timer = time.AfterFunc(f.deadline-c.now(), func() { c.giveUpOn(f) })
 	} else {
 		c.background--
+		f.timer.Stop()
 	}
 }
 
@@ -182,7 +188,7 @@ func (c *Cache[V]) leave(f *flight[V], keepLoading bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f.waiters--
-	if keepLoading && !f.sealed && c.background < c.config.MaxBackground {
+	if keepLoading && c.open(f) && c.background < c.config.MaxBackground {
 		c.setBackground(f, true)
 	}
 	if f.waiters == 0 && !f.background && f.result == nil {
@@ -191,7 +197,7 @@ func (c *Cache[V]) leave(f *flight[V], keepLoading bool) {
 	}
 }
 
-// giveUpOn frees the key of a load that has reached its deadline. Callers that
+// giveUpOn ends a background load that has reached its deadline. Callers that
 // have waited for it all along may go on waiting.
 func (c *Cache[V]) giveUpOn(f *flight[V]) {
 	c.mu.Lock()
@@ -212,7 +218,6 @@ func (c *Cache[V]) giveUpOn(f *flight[V]) {
 
 // land ends f with an entry or an error, and wakes its waiters.
 func (c *Cache[V]) land(f *flight[V], e *entry[V], err error) {
-	f.deadline.Stop()
 	c.mu.Lock()
 	if e != nil {
 		c.keep(f, e)

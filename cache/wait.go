@@ -12,10 +12,7 @@ func (c *Cache[V]) await(r *request[V], w waiter[V]) (V, Info, error) {
 	hard := after(o.HardTimeout > 0, o.HardTimeout-elapsed)
 	soft := after(o.SoftTimeout > 0 && o.FailSafe > 0 && !o.Refresh && r.load != nil, o.SoftTimeout-elapsed)
 	lock := after(o.LockTimeout > 0 && !w.owner, o.LockTimeout)
-	var overdue, fetched <-chan struct{}
-	if w.lateComer {
-		overdue = w.overdue
-	}
+	var fetched <-chan struct{}
 
 	for softPassed := false; ; {
 		select {
@@ -31,7 +28,7 @@ func (c *Cache[V]) await(r *request[V], w waiter[V]) (V, Info, error) {
 			c.leave(w.flight, false)
 			r.solo = true
 			return fail[V](errStartOver)
-		case <-overdue:
+		case <-w.leaveAt:
 			c.leave(w.flight, false)
 			return fail[V](errStartOver)
 		case <-soft:

@@ -140,7 +140,7 @@ func (l *Loader) query(ctx context.Context, conn *pgx.Conn, q *Query) (*result.R
 		}
 		return nil, err
 	}
-	r, more, err := result.Read(rows, conn.TypeMap(), l.maxResult)
+	r, more, err := stateOf(conn, q).reader.Read(rows, conn.TypeMap(), l.maxResult)
 	if more {
 		// Reading on to the end could take as long as the query itself.
 		_ = conn.PgConn().Conn().Close()
@@ -174,6 +174,7 @@ func textFor(q *Query) string {
 type state struct {
 	schema uint64
 	custom []string // once set, these read as empty and no longer as missing
+	reader result.Reader
 }
 
 const stateKey = "cachedpgx"

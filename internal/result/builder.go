@@ -11,19 +11,23 @@ import (
 // builder fills a Result page by page.
 type builder struct {
 	*Result
+	decodes  *shape
 	decoders []decoder
 	block    block
 }
 
-// newBuilder makes room for so many rows, if that is known.
-func newBuilder(m *pgtype.Map, r *Result, rows int) *builder {
-	b := &builder{Result: r, decoders: make([]decoder, len(r.columns))}
-	b.values, b.size = slices.Grow(r.values, max(rows, 1)*len(r.columns)), r.emptySize
-	b.block = block{width: len(r.columns), cells: make([]span, 0, min(max(rows, 1), blockRows)*len(r.columns))}
+// start begins to fill r, with room for so many rows, if that is known.
+func (b *builder) start(m *pgtype.Map, r *Result, rows int) {
+	width := len(r.columns)
+	r.values, r.size = slices.Grow(r.values, max(rows, 1)*width), r.emptySize
+	b.Result, b.block = r, block{width: width, cells: slices.Grow(b.block.cells[:0], min(max(rows, 1), blockRows)*width)}
+	if b.decodes == r.shape {
+		return
+	}
+	b.decodes, b.decoders = r.shape, make([]decoder, width)
 	for i, c := range r.columns {
 		b.decoders[i] = newDecoder(m, c)
 	}
-	return b
 }
 
 var errDamaged = errors.New("the rows do not fit their columns")
@@ -80,10 +84,12 @@ func (b *block) locate(pos int) (int, error) {
 	return pos, nil
 }
 
-// finish returns the result, which must not be added to afterwards.
+// finish returns the result and lets go of it.
 func (b *builder) finish() *Result {
-	if cap(b.values) > len(b.values)+len(b.values)/4 {
-		b.values = slices.Clone(b.values)
+	r := b.Result
+	if cap(r.values) > len(r.values)+len(r.values)/4 {
+		r.values = slices.Clone(r.values)
 	}
-	return b.Result
+	b.Result, b.block = nil, block{cells: b.block.cells}
+	return r
 }

@@ -98,6 +98,7 @@ func through[S any, T boxable](m *pgtype.Map, c column, convert func(*S) (T, dri
 	return cellDecoder[T](func(b *block, c span) (value T, instead driver.Value, err error) {
 		if err = plan.Scan(b.bytes(c), scanned); err == nil {
 			value, instead = convert(scanned)
+			*scanned = *new(S) // the decoder may be kept for long
 		}
 		return value, instead, err
 	}).column

@@ -24,9 +24,9 @@ func newPacked(s *shape, rows int, pages [][]byte, types *Types) *packed {
 }
 
 func unpack(s *shape, rows int, pages [][]byte, types *Types) (*Result, error) {
-	var b *builder
+	var b builder
 	err := types.with(func(m *pgtype.Map) error {
-		b = newBuilder(m, &Result{shape: s}, rows)
+		b.start(m, &Result{shape: s}, rows)
 		for _, page := range pages {
 			if err := b.addPage(page); err != nil {
 				return err
@@ -41,8 +41,8 @@ func unpack(s *shape, rows int, pages [][]byte, types *Types) (*Result, error) {
 type pager struct {
 	types   *Types
 	rest    [][]byte
-	builder *builder // nil before the first page
-	current Result   // the rows of the page at hand
+	builder builder
+	current Result // the rows of the page at hand
 	err     error
 }
 
@@ -68,8 +68,8 @@ func (p *pager) Next() (*Result, error) {
 	}
 	p.current = Result{shape: p.current.shape, values: p.current.values[:0]}
 	p.err = p.types.with(func(m *pgtype.Map) error {
-		if p.builder == nil {
-			p.builder = newBuilder(m, &p.current, blockRows)
+		if p.builder.Result == nil {
+			p.builder.start(m, &p.current, blockRows)
 		}
 		return p.builder.decode(p.rest[0], "")
 	})

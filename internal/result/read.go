@@ -21,17 +21,28 @@ var Formats = func() pgx.QueryResultFormatsByOID {
 	return formats
 }()
 
+// Reader reads the results of one connection, whose types must stay as they are.
+// It keeps the decoders of the last result, in case the next has the same columns.
+type Reader struct {
+	builder builder
+	page    []byte
+}
+
 // Read takes rows until they end or fill more than limit bytes, and reports
 // whether it stopped for the limit; rows is then still open. With an error it
 // returns the rows before it, which may be none.
-func Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err error) {
+func (rd *Reader) Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err error) {
 	// The columns are known for certain only once the first row has come.
 	if more = rows.Next(); rows.Err() != nil {
 		return Empty, false, rows.Err()
 	}
-	b := newBuilder(m, describe(m, rows.FieldDescriptions()), 0)
-	var first [256]byte
-	page := first[:0]
+	b, page := &rd.builder, rd.page[:0]
+	b.start(m, describe(m, rows.FieldDescriptions()), 0)
+	defer func() {
+		if cap(page) <= 2*pageSize {
+			rd.page = page
+		}
+	}()
 	for ; more; more = rows.Next() {
 		cells := rows.RawValues()
 		if len(cells) != len(b.columns) {

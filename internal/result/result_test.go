@@ -22,7 +22,8 @@ const golden = "01059495c4026964c404696e743215ff0195c4046e616d65c407766172636861
 func sample(t testing.TB) *Result {
 	t.Helper()
 	m := pgtype.NewMap()
-	b := newBuilder(m, describe(m, []pgconn.FieldDescription{
+	var b builder
+	b.start(m, describe(m, []pgconn.FieldDescription{
 		{Name: "id", DataTypeOID: pgtype.Int2OID, TypeModifier: -1, Format: 1},
 		{Name: "name", DataTypeOID: pgtype.VarcharOID, TypeModifier: 14},
 		{Name: "data", DataTypeOID: pgtype.ByteaOID, TypeModifier: -1, Format: 1},

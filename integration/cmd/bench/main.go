@@ -23,7 +23,7 @@ import (
 
 var (
 	only    = flag.String("only", "", "run the suites that match this: l1, l2, direct, invalidation, heap, zipf, watch")
-	rounds  = flag.Int("rounds", 61, "turns that each side takes")
+	rounds  = flag.Int("rounds", 121, "turns that each side takes")
 	slice   = flag.Duration("slice", 25*time.Millisecond, "length of a turn")
 	chart   = flag.String("chart", "", "write a chart to this SVG file")
 	profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
