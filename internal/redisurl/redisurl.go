@@ -3,6 +3,7 @@
 package redisurl
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -11,6 +12,9 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
+
+// protocol is RESP2, with which go-redis need not look for pushed messages before each reply.
+const protocol = 2
 
 // NewClient returns a client that gives up when it is told to: the cache has
 // its own timeouts, breakers and retries. Its errors never show the URL, which
@@ -27,6 +31,7 @@ func NewClient(rawURL string) (redis.UniversalClient, error) {
 			return nil, hideURL(err)
 		}
 		o.ContextTimeoutEnabled, o.DialerRetries, o.MaintNotificationsConfig = true, 1, noMaintenanceNotices()
+		o.Protocol = cmp.Or(o.Protocol, protocol)
 		if o.TLSConfig != nil {
 			o.TLSConfig.ServerName = "" // each node is checked under its own name
 		}
@@ -40,6 +45,7 @@ func NewClient(rawURL string) (redis.UniversalClient, error) {
 			return nil, errors.New("redis: a Sentinel URL needs master_name, and cannot send commands to replicas")
 		}
 		o.ContextTimeoutEnabled, o.DialerRetries = true, 1
+		o.Protocol = cmp.Or(o.Protocol, protocol)
 		if o.TLSConfig != nil {
 			o.TLSConfig.ServerName = ""
 		}
@@ -50,6 +56,7 @@ func NewClient(rawURL string) (redis.UniversalClient, error) {
 		return nil, hideURL(err)
 	}
 	o.ContextTimeoutEnabled, o.DialerRetries, o.MaintNotificationsConfig = true, 1, noMaintenanceNotices()
+	o.Protocol = cmp.Or(o.Protocol, protocol)
 	return redis.NewClient(o), nil
 }
 

@@ -90,6 +90,8 @@ func (b *builder) finish() *Result {
 	if cap(r.values) > len(r.values)+len(r.values)/4 {
 		r.values = slices.Clone(r.values)
 	}
-	b.Result, b.block = nil, block{cells: b.block.cells}
+	b.release()
 	return r
 }
+
+func (b *builder) release() { b.Result, b.block = nil, block{cells: b.block.cells} }

@@ -42,6 +42,7 @@ type pager struct {
 	types   *Types
 	rest    [][]byte
 	builder builder
+	adopted bool   // whether types was, when builder made its decoders
 	current Result // the rows of the page at hand
 	err     error
 }
@@ -50,6 +51,9 @@ type pager struct {
 func (p *pager) open(r *Result, types *Types) (*Result, Tail) {
 	if pages := r.packed.unread.Load(); pages != nil && r.packed.unread.CompareAndSwap(pages, nil) {
 		p.types, p.rest, p.current.shape = types, *pages, r.shape
+		if types.Adopted() != p.adopted {
+			p.builder, p.adopted = builder{}, !p.adopted
+		}
 		return &p.current, p
 	}
 	whole, err := r.packed.unpacked()
@@ -77,10 +81,11 @@ func (p *pager) Next() (*Result, error) {
 	return &p.current, nil
 }
 
-// Close implements Tail. It keeps the room for an ordinary page's values.
+// Close implements Tail. It keeps the decoders, and the room for an ordinary page's values.
 func (p *pager) Close() error {
 	values := p.current.values
-	if *p = (pager{}); cap(values) <= pageSize {
+	p.builder.release()
+	if *p = (pager{builder: p.builder, adopted: p.adopted}); cap(values) <= pageSize {
 		clear(values[:cap(values)])
 		p.current.values = values[:0]
 	}
