@@ -127,7 +127,7 @@ func (l *level2) send(ctx context.Context, b *batch, timeout, left time.Duration
 	err := errBreakerOpen
 	if wait := patience(timeout, left); l.sendBreaker.allow() {
 		// What is cut short is retried from the queue, and that try counts.
-		if err = l.deliver(context.WithoutCancel(ctx), b, wait); err == nil || wait == timeout {
+		if err = l.deliver(context.WithoutCancel(ctx), b, wait); err == nil || wait == timeout || l.config.NoRecovery {
 			l.sendBreaker.record(err)
 		}
 	} else {

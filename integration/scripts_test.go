@@ -152,6 +152,8 @@ func TestNewDefaultsForSessions(t *testing.T) {
 		h.read(readThings).miss("renamed")
 		old.exec("UPDATE things SET name = 'by the old'")
 		old.read(readThings).miss("by the old")
+		old.exec("RESET ALL")
+		equal(t, "after RESET ALL", old.warm(readThings), "by the old")
 	}
 }
 

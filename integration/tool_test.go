@@ -104,6 +104,18 @@ func TestToolWatchStepsBackFromWriters(t *testing.T) {
 	contains(t, w.tool(0, "watch", "install", "--all"), "Watched (2)", "tables of other roles")
 }
 
+func TestToolWatchDisplacesAutovacuum(t *testing.T) {
+	w := newBreakableWorld(t)
+	w.oracle().exec(`CREATE TABLE crawling WITH (autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1)
+		AS SELECT repeat('x', 1000) FROM generate_series(1, 20000)`)
+	must(w.admin.Exec("ALTER SYSTEM SET autovacuum_naptime = 1"))(t)
+	must(w.admin.Exec("SELECT pg_reload_conf()"))(t)
+	eventually(t, "autovacuum has begun", func() bool {
+		return w.oracle().read("SELECT count(*) FROM pg_locks WHERE relation = 'crawling'::regclass").text != "0"
+	})
+	contains(t, w.tool(0, "watch", "install", "crawling"), "Watched (1)")
+}
+
 func TestToolExplain(t *testing.T) {
 	w := newWorld(t, tangledSchema)
 	contains(t, w.tool(0, "explain", "-- cache:5m\nSELECT * FROM Top", "--dsn", w.directDSN()+"&cache_failsafe=2h"),

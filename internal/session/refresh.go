@@ -44,11 +44,11 @@ func (s *Session) Refresh(ctx context.Context, conn *pgconn.PgConn, config *pgco
 	if s.staleAll {
 		names = append(names, statement.Role, statement.Authorization)
 		for name := range s.values {
-			if isCustom(name) || s.hooked {
+			if isCustom(name) || !s.resetsToNew() {
 				names = append(names, name)
 			}
 		}
-		if s.hooked { // it may have lost what the hook had set
+		if !s.resetsToNew() { // it may lack what new connections have
 			names = append(names, statement.SearchPath, "timezone")
 		}
 	}
@@ -71,7 +71,7 @@ func (s *Session) Refresh(ctx context.Context, conn *pgconn.PgConn, config *pgco
 	}
 	s.stale, s.staleAll, s.staleTmp, s.scope = nil, false, false, nil
 	// Where a new session has a role, having none is a difference too.
-	startsWithRole := s.hooked || config.RuntimeParams[statement.Role] != "" ||
+	startsWithRole := !s.resetsToNew() || config.RuntimeParams[statement.Role] != "" ||
 		strings.Contains(config.RuntimeParams["options"], statement.Role) ||
 		slices.ContainsFunc(result.Rows, func(row [][]byte) bool { return row[0][0] == 'r' })
 	for _, row := range result.Rows {
@@ -81,7 +81,7 @@ func (s *Session) Refresh(ctx context.Context, conn *pgconn.PgConn, config *pgco
 			s.temporary = append(s.temporary, name)
 		case row[0][0] == 'r':
 		case row[2] == nil,
-			name == statement.Authorization && value == config.User && !s.hooked,
+			name == statement.Authorization && value == config.User && s.resetsToNew(),
 			name == statement.Role && value == "none" && !startsWithRole:
 			s.unset(name)
 		default:

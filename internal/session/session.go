@@ -18,9 +18,8 @@ import (
 // Session is the state of one connection. It is not safe for concurrent use.
 type Session struct {
 	// hooked is set if new connections are set up by a function of the user's.
-	// A setting's default is then not what a new connection has.
 	hooked bool
-	aged   bool // the same holds for another reason: see Age
+	aged   bool // see Age
 
 	values map[string]string
 	scope  *Scope // of values; nil if it is to be worked out again
@@ -110,9 +109,11 @@ func (s *Session) Obscure() {
 
 // Age records that new sessions start with other settings than this one did.
 func (s *Session) Age() {
-	s.hooked, s.aged = true, true
-	s.staleAll, s.opaque = true, true
+	s.aged, s.staleAll, s.opaque = true, true, true
 }
+
+// resetsToNew reports whether a setting's default is what a new connection has.
+func (s *Session) resetsToNew() bool { return !s.hooked && !s.aged }
 
 // Run is how a statement ran.
 type Run struct {
@@ -186,7 +187,7 @@ func (s *Session) observe(setting statement.Setting, run Run, sure bool) {
 		s.lost = true // random() now follows this connection's own sequence
 	case sure && exact:
 		s.set(name, value.Text)
-	case sure && setting.Action == statement.Reset && !s.hooked && !isCustom(name) && name != statement.Authorization:
+	case sure && setting.Action == statement.Reset && s.resetsToNew() && !isCustom(name) && name != statement.Authorization:
 		s.unset(name)
 	default:
 		s.markStale(name)
@@ -200,11 +201,11 @@ func (s *Session) resetAll(discard, sure bool) {
 	switch {
 	case s.hooked:
 		s.lost = true // what the hook had set is gone, and it is not known what that was
-	case sure && discard:
+	case sure && discard && !s.aged:
 		*s = New(false)
 	default:
 		s.staleAll, s.txPath = true, nil
-		s.opaque = s.opaque && !sure
+		s.opaque = s.opaque && (!sure || s.aged)
 		if discard {
 			s.staleTmp, s.prepared = true, nil
 		}

@@ -71,10 +71,24 @@ func TestOnlyPlainQueriesAreQueries(t *testing.T) {
 
 func TestConstantsThatFollowTheClock(t *testing.T) {
 	for constant, want := range map[string]bool{
-		`'now'`: true, `E'NOW'`: true, `'10:00 today'`: true, `'[yesterday,)'`: true, `'buy-now'`: false, `'2026-01-01'`: false,
+		`'now'`: true, `E'NOW'`: true, `'10:00 today'`: true, `'[2020-01-01T00:00Z,yesterday)'`: true, `'buy-now'`: false, `'2026-01-01'`: false,
 	} {
 		if got := Parse("SELECT "+constant).Flags&Unstable != 0; got != want {
 			t.Errorf("%s is unstable: %v", constant, got)
+		}
+	}
+}
+
+func TestWhatChangesTheDefaultsOfSessions(t *testing.T) {
+	for sql, want := range map[string]bool{
+		`ALTER USER app IN DATABASE shop RESET ALL`:                          true,
+		`DO $$ BEGIN EXECUTE 'ALTER DATABASE ' || d || ' SET a = 1'; END $$`: true,
+		`DO $$ BEGIN ALTER ROLE app NOLOGIN; END $$`:                         false,
+		`DO $$ BEGIN ALTER TABLE users ALTER "role" DROP NOT NULL; END $$`:   false,
+		`ALTER USER MAPPING FOR app SERVER s OPTIONS (SET password 'x')`:     false,
+	} {
+		if got := Parse(sql).Flags&ChangesDefaults != 0; got != want {
+			t.Errorf("%s changes them: %v", sql, got)
 		}
 	}
 }

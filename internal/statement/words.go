@@ -29,6 +29,7 @@ func Mentions(text string, words ...string) bool {
 // quotedFlags returns what the strings in ts give away of the SQL that is made
 // of them, or that they are the body of.
 func quotedFlags(ts lex.Tokens) (flags Flags) {
+	altered := false // a role or a database
 	for _, t := range ts {
 		if t.Kind != lex.String {
 			continue
@@ -39,6 +40,8 @@ func quotedFlags(ts lex.Tokens) (flags Flags) {
 			case isAny(word, "set_config"):
 				flags |= Effects | SetsLocal | SetsSession
 			case isAny(before, "alter") && isAny(word, withDefaults...):
+				altered = true
+			case altered && isAny(word, "set", "reset"):
 				flags |= ChangesDefaults
 			case isAny(before, "create", "alter", "drop", "replace", "unlogged", "foreign", "constraint") &&
 				isAny(word, "table", "view", "trigger", "rule", "function", "policy", "schema"):
@@ -54,7 +57,9 @@ func quotedFlags(ts lex.Tokens) (flags Flags) {
 // clock, or as a range of such times.
 func NamesNow(text string) bool {
 	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return !unicode.IsLetter(r) }) {
-		return isAny(word, "now", "today", "tomorrow", "yesterday")
+		if !isAny(word, "t", "z", "am", "pm", "infinity") {
+			return isAny(word, "now", "today", "tomorrow", "yesterday")
+		}
 	}
 	return false
 }
