@@ -147,8 +147,9 @@ func FuzzDecode(f *testing.F) {
 	codec := Codec{new(Types)}
 	data, _ := codec.Encode(sample(f))
 	f.Add(data)
-	pages, rows := randomPages(rand.New(rand.NewPCG(1, 2)))
-	data, _ = codec.Encode(&Result{shape: sample(f).shape, rows: len(rows), pages: pages})
+	many := sample(f)
+	many.pages, many.rows = append(many.pages, strings.Repeat("\x00", 4*blockRows)), many.rows+blockRows
+	data, _ = codec.Encode(many)
 	f.Add(data)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		r, err := codec.Decode(data)
