@@ -71,6 +71,10 @@ func (c *Cache) Explain(ctx context.Context, sql string) (*Explanation, error) {
 		e.Options = values.options.Over(e.Options)
 	}
 	e.Options = hints.Options{}.Over(e.Options) // a copy with tags of its own
+	if !call.policy.track {
+		e.Reads, e.ReadsAnything = nil, false
+		e.Notes = append(e.Notes, "track:off leaves only the lifetime and tags")
+	}
 	if e.Bypass == NotBypassed {
 		e.Bypass = (&loadJob{query: call.query, forbidden: conn.forbidden(call)}).follow(plan)
 	}

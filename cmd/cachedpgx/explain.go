@@ -9,7 +9,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/cachedpgx/cachedpgx"
-	"github.com/cachedpgx/cachedpgx/hints"
 )
 
 // maxSQL bounds what is read from standard input.
@@ -59,10 +58,6 @@ func explain(ctx context.Context, in *invocation) (report, error) {
 		Normalized: e.Normalized, Options: e.Options.String(), Cached: e.Bypass == cachedpgx.NotBypassed, ByKey: e.ByKey,
 		Reads: relations(e.Reads), Writes: relations(e.Writes), ReadsAnything: e.ReadsAnything, WritesAnything: e.WritesAnything,
 		Notes: append([]string{}, e.Notes...),
-	}
-	if e.Options.Track == hints.Off {
-		r.Reads, r.ReadsAnything = relations(nil), false
-		r.Notes = append(r.Notes, "track:off leaves only the lifetime and tags")
 	}
 	if e.Options.IsZero() { // String would give the bare hint
 		r.Options = "the defaults"
