@@ -229,3 +229,37 @@ func TestHandlesShareOnlyWithinOneScope(t *testing.T) {
 		equal(t, "the bypass after "+reset, conn.read(readDocs).is("").status.Bypass, reason)
 	}
 }
+
+func TestFunctionWithARoleOfItsOwn(t *testing.T) {
+	w := newWorld(t, tenantsSchema)
+	must(w.admin.Exec(fmt.Sprintf(`CREATE ROLE %[1]s_1; GRANT %[1]s_1 TO %[1]s; ALTER FUNCTION thing SET role = %[1]s_1;
+		ALTER SCHEMA a RENAME TO %[1]s_1; GRANT USAGE ON SCHEMA %[1]s_1 TO PUBLIC; GRANT ALL ON %[1]s_1.things TO PUBLIC`, w.name)))(t)
+	h := w.open("")
+	equal(t, "the thing", h.warm("/* cache:1h */ SELECT thing()"), "of a")
+	h.exec("UPDATE " + w.name + "_1.things SET name = 'renamed'")
+	h.read("/* cache:1h */ SELECT thing()").miss("renamed")
+}
+
+func TestNewDefaultsForSessions(t *testing.T) {
+	for _, alter := range []string{
+		"ALTER ROLE current_user SET search_path = b; ALTER ROLE current_user SET intervalstyle = iso_8601",
+		`DO $$ BEGIN EXECUTE format('ALTER DATABASE %1$I SET search_path = b; ALTER DATABASE %1$I SET intervalstyle = iso_8601',
+			current_database()); END $$`,
+	} {
+		h := newWorld(t, tenantsSchema).open("")
+		old, _ := h.conn()
+		old.exec("SET application_name = 'old'")
+		h.warm(readThings)
+		old.exec(alter)
+		h.read(readThings).miss("of b")
+		equal(t, "on the old connection", old.warm(readThings), "public")
+		const day = "/* cache:1h */ SELECT interval '1 day'::text"
+		equal(t, "a day on each", h.warm(day)+", "+old.warm(day), "P1D, 1 day")
+		h.exec("UPDATE things SET name = 'renamed'")
+		h.read(readThings).miss("renamed")
+		old.exec("UPDATE things SET name = 'by the old'")
+		old.read(readThings).miss("by the old")
+		old.exec("RESET ALL")
+		equal(t, "after RESET ALL", old.warm(readThings), "by the old")
+	}
+}

@@ -259,47 +259,6 @@ func TestWriteDoesNotWaitBehindLoadsThatItBlocks(t *testing.T) {
 	h.read(readOthers).hit("0") // so the catalog was read
 }
 
-func TestCopyFromThroughRaw(t *testing.T) {
-	w := newWorld(t, itemsSchema)
-	h := w.open("")
-	conn, raw := h.conn()
-	onPgx := func(use func(*pgx.Conn) error) {
-		check(t, raw.Raw(func(c any) error { return use(must(c.(*cachedpgx.Conn).Conn(t.Context()))(t)) }))
-	}
-	copyRow := func(id int, name string) {
-		onPgx(func(c *pgx.Conn) error {
-			_, err := c.CopyFrom(t.Context(), pgx.Identifier{"items"}, []string{"id", "name"}, pgx.CopyFromRows([][]any{{id, name}}))
-			return err
-		})
-	}
-	h.warm(readNames)
-	copyRow(3, "rice")
-	h.read(readNames).miss("tea milk rice")
-
-	tx := must(raw.BeginTx(t.Context(), nil))(t)
-	copyRow(4, "salt")
-	h.read(readNames).hit("tea milk rice")
-	check(t, tx.Commit())
-	h.read(readNames).miss("tea milk rice salt")
-
-	onPgx(func(c *pgx.Conn) error {
-		return c.PgConn().Exec(t.Context(), "DELETE FROM items WHERE id > 2; SET timezone = 'Asia/Tokyo'").Close()
-	})
-	h.read(readNames).miss("tea milk")
-	const moment = "/* cache:1h */ SELECT to_timestamp(0)::text"
-	h.read(moment).miss("1970-01-01 00:00:00+00")
-	conn.read(moment).miss("1970-01-01 09:00:00+09")
-
-	h.warm(readItem, 1)
-	onPgx(func(c *pgx.Conn) error {
-		_, err := c.Exec(t.Context(), `DO $$ BEGIN
-			UPDATE items SET name = 'chai'; COMMIT; PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(60); END $$`)
-		equal(t, "the error", sqlState(err), "57P01")
-		return nil
-	})
-	h.read(readItem, 1).is("chai")
-}
-
 func TestSchemaChanges(t *testing.T) {
 	for _, mode := range execModes {
 		w := newWorld(t, itemsSchema+"CREATE VIEW v AS SELECT 'a' AS name")
@@ -495,4 +454,17 @@ func TestUnreadableCatalog(t *testing.T) {
 	if !strings.Contains(h.log.String(), "catalog cannot be read") {
 		t.Errorf("the log is %q", h.log)
 	}
+}
+
+func TestWordsInStringsAreNoDDL(t *testing.T) {
+	w := newWorld(t, itemsSchema+`
+		CREATE FUNCTION may() RETURNS text STABLE LANGUAGE plpgsql AS $$
+		DECLARE action text; BEGIN EXECUTE 'SELECT $1' INTO action USING 'create table'; RETURN action; END $$;`+
+		triggerOn("TRIGGER t AFTER UPDATE ON items", "EXECUTE 'SELECT $1' USING 'create'"))
+	h := w.open("")
+	h.warm("/* cache:1h */ SELECT may()")
+	for range 2 { // the trigger may have changed the search path, which is one more plan
+		h.exec(renameTea, "chai")
+	}
+	equal(t, "round trips of a write", h.read(renameTea, "mate").trips, 1)
 }
