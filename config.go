@@ -131,7 +131,7 @@ type Mode uint8
 
 // The modes.
 const (
-	ModeHinted Mode = iota // reads with a hint or with options on their context
+	ModeHinted Mode = iota // reads with a hint or with a TTL on their context
 	ModeAll                // also every other read that is safe to cache
 	ModeOff                // none
 )

@@ -6,7 +6,7 @@
 //	row := db.QueryRowContext(ctx, `/* cache:5m failsafe */ SELECT name FROM products WHERE id = $1`, id)
 //
 // A read is cached if it has a hint (see package hints), if its context has
-// options (see [WithOptions]), or under cache_mode=all. Writes through the same
+// a TTL (see [WithOptions]), or under cache_mode=all. Writes through the same
 // *sql.DB invalidate what they outdate before they return, with no help from
 // the caller. With cache_redis in the DSN, processes share results and
 // invalidations.
