@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/cachedpgx/cachedpgx/internal/logs"
+	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/result"
 )
 
@@ -21,13 +22,6 @@ const (
 	insufficientPrivilege = "42501"
 	tooManyConnections    = "53300"
 )
-
-func sqlState(err error) string {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return pgErr.Code
-	}
-	return ""
-}
 
 // loadError carries a load's failure through the cache. Callers get what is inside.
 type loadError struct {
@@ -47,7 +41,7 @@ func (e *loadError) LogValue() slog.Value { return slog.StringValue(e.discreet()
 func (e *loadError) discreet() error {
 	_, connecting := errors.AsType[*pgconn.ConnectError](e.err)
 	_, network := errors.AsType[net.Error](e.err)
-	switch code := sqlState(e.err); {
+	switch code := pool.SQLState(e.err); {
 	case e.bypass != NotBypassed && code == "":
 		return errors.New("not cached: " + e.bypass.Explanation())
 	case code != "" && !connecting:
@@ -81,7 +75,7 @@ func (c *Connector) failSafeOn(err error) bool {
 	if rule := c.config.FailSafeOn; rule != nil {
 		return rule(callersError(err))
 	}
-	code := sqlState(err)
+	code := pool.SQLState(err)
 	return code != insufficientPrivilege && !strings.HasPrefix(code, classAuthentication)
 }
 

@@ -62,7 +62,7 @@ func (j *loadJob) run(ctx context.Context, l *cache.Load[*result.Result]) (*resu
 	stats.loadTime.Add(int64(time.Since(started)))
 	if failure != nil {
 		done(failure.discreet())
-		if sqlState(failure) == insufficientPrivilege && !j.connector.failSafeOn(failure) {
+		if pool.SQLState(failure) == insufficientPrivilege && !j.connector.failSafeOn(failure) {
 			// A later outage must not bring back what may no longer be read.
 			_ = j.connector.results.Remove(ctx, j.key, &l.Options) // queued if it fails
 		}

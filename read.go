@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachedpgx/cachedpgx/cache"
 	"github.com/cachedpgx/cachedpgx/internal/loader"
+	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/result"
 	"github.com/cachedpgx/cachedpgx/internal/tags"
 	"github.com/cachedpgx/cachedpgx/keying"
@@ -129,7 +130,7 @@ func (c *Conn) readFailed(call *call, err error) (driver.Rows, Reason, error) {
 	case failure == nil:
 	case failure.bypass != NotBypassed:
 		return nil, failure.bypass, nil
-	case sqlState(err) == tooManyConnections:
+	case pool.SQLState(err) == tooManyConnections:
 		return nil, BypassNoLoader, nil
 	case failure.rows != nil && failure.rows.Len() > 0:
 		return c.serve(call, failure.rows, result.Failed{Err: callersError(err)}, Status{})

@@ -106,7 +106,7 @@ func (c *Conn) anticipate(ctx context.Context, r *run) {
 func (c *Conn) finish(ctx context.Context, r *run, err error) {
 	st, tx := r.statement, &c.tx
 	status, lost := c.pg().TxStatus(), c.pg().IsClosed()
-	refused := !lost && sqlState(err) != ""
+	refused := !lost && pool.SQLState(err) != ""
 
 	flags := st.Flags
 	// What the server refused, or lost in mid-transaction, is undone. But a script

@@ -13,6 +13,7 @@ import (
 
 	"github.com/cachedpgx/cachedpgx"
 	"github.com/cachedpgx/cachedpgx/hints"
+	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/watch"
 )
 
@@ -80,7 +81,7 @@ func checkDatabaseName(ctx context.Context, config *cachedpgx.Config) error {
 	conn, err := pgconn.ConnectConfig(ctx, &config.ConnConfig.Config)
 	if err == nil {
 		_ = conn.Close(ctx) // nothing was sent
-	} else if sqlState(err) == noSuchDatabase {
+	} else if pool.SQLState(err) == noSuchDatabase {
 		return err
 	}
 	return nil

@@ -100,7 +100,7 @@ func (l *Loader) Load(ctx context.Context, q *Query) (out Outcome, err error) {
 		}
 		out.Standby = conn.PgConn().ParameterStatus("in_hot_standby") == "on"
 		out.Result, err = l.query(ctx, conn, q)
-		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == syntaxError && textFor(q) != q.SQL {
+		if pool.SQLState(err) == syntaxError && textFor(q) != q.SQL {
 			return ErrSession // the error may point at what textFor has added
 		}
 		return err

@@ -154,9 +154,9 @@ func (p *Pool) lend(ctx context.Context, conn *pgxpool.Conn, work func(*pgx.Conn
 }
 
 func outdatedPlan(err error) bool {
-	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	code := SQLState(err)
 	// The others are what pgx meets when it describes a statement only once.
-	return ok && (pgErr.Code == "0A000" || pgErr.Code == "08P01" || pgErr.Code == "26000")
+	return code == "0A000" || code == "08P01" || code == "26000"
 }
 
 // Reset closes the idle connections, and the others when their work is done.
@@ -183,6 +183,14 @@ func SetLocal(batch *pgconn.Batch, settings []session.Setting) {
 		params = append(params, []byte(s.Name), append([]byte{}, s.Value...))
 	}
 	batch.ExecParams("SELECT "+strings.Join(calls, ", "), params, nil, nil, nil)
+}
+
+// SQLState returns the code of the server's error in err, or "" if there is none.
+func SQLState(err error) string {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return pgErr.Code
+	}
+	return ""
 }
 
 // Refused reports whether err is the answer of a server that is up and has
