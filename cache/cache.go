@@ -50,7 +50,7 @@ type Cache[V any] struct {
 	// mu orders the start and end of loads with the changes to single keys.
 	// Hits do not take it.
 	mu         sync.Mutex
-	flights    map[string][]*flight[V] // oldest first
+	flights    map[string]*flight[V] // the newest of each key
 	lastFlight uint64
 	background int // flights that go on without a waiter
 }
@@ -65,7 +65,7 @@ func New[V any](config Config[V]) (*Cache[V], error) {
 		config:  config.withDefaults(),
 		epoch:   time.Now(),
 		log:     logs.New(config.Logger),
-		flights: map[string][]*flight[V]{},
+		flights: map[string]*flight[V]{},
 	}
 	c.life, c.stop = context.WithCancel(context.Background())
 	c.versions.byTag, c.versions.marks = map[string]*version{}, map[string][]*version{}
@@ -114,8 +114,8 @@ func (c *Cache[V]) Close() error {
 		c.mu.Unlock()
 		return nil
 	}
-	for _, flights := range c.flights {
-		for _, f := range flights {
+	for _, f := range c.flights {
+		for ; f != nil; f = f.older {
 			f.removed = true
 			f.cancel()
 		}

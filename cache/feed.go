@@ -75,9 +75,6 @@ func (fs *feeds) extend(trustedUntil *time.Duration, to time.Duration) {
 // awaitStart waits until every Backplane has reported once, ctx has ended or
 // limit, if positive, has passed.
 func (fs *feeds) awaitStart(ctx context.Context, limit time.Duration) {
-	if fs.starting.Load() == 0 {
-		return
-	}
 	fs.mu.Lock()
 	ready := fs.ready
 	fs.mu.Unlock()

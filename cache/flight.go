@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cachedpgx/cachedpgx/internal/latch"
 	"github.com/cachedpgx/cachedpgx/internal/logs"
 )
 
@@ -25,15 +26,19 @@ type flight[V any] struct {
 	cancel   context.CancelFunc
 	deadline time.Duration // from then on it takes no waiters and is no background load
 
-	fetched chan struct{} // closed when L2 has been read; nil without L2
-	done    chan struct{} // closed when result or err is set
-	stored  chan struct{} // closed when storeErr is set; nil without L2
+	usesL2  bool
+	fetched latch.Latch // L2 has been read
+	done    latch.Latch // result or err is set
+	stored  latch.Latch // storeErr is set
+
+	run run[V]
 
 	result   *entry[V]
 	err      error
 	storeErr error
 
 	// Guarded by Cache.mu.
+	older      *flight[V] // the next one for its key
 	waiters    int
 	tags       []*version
 	throttle   time.Duration // if its loader has failed and has changed that
@@ -75,7 +80,7 @@ func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
 		return w, nil
 	}
 	f := c.newFlight(r)
-	if f.waiters = 1; r.load != nil {
+	if f.waiters = 1; r.load != nil && f.usesL2 {
 		f.timeLeft = r.timeLeft(c.now())
 	}
 	c.mu.Unlock()
@@ -99,7 +104,7 @@ func (c *Cache[V]) joinable(r *request[V]) *flight[V] {
 	if r.solo {
 		return nil
 	}
-	for _, f := range slices.Backward(c.flights[r.key]) {
+	for f := c.flights[r.key]; f != nil; f = f.older {
 		sameAnswer := f.o.ttl() == r.o.ttl() && f.o.L2TTL == r.o.L2TTL && f.o.L2 == r.o.L2 && f.o.Strict == r.o.Strict && f.o.StrictOn == r.o.StrictOn
 		if sameAnswer && c.open(f) && !f.outdated && !c.versions.movedSince(f.since, f.tags) {
 			return f
@@ -122,16 +127,30 @@ func (c *Cache[V]) newFlight(r *request[V]) *flight[V] {
 		load:     r.load,
 		sealed:   r.load == nil,
 		deadline: c.now() + min(c.config.LoadTimeout, maxDuration),
-		done:     make(chan struct{}),
-	}
-	if c.l2 != nil && f.o.L2 != Skip {
-		f.fetched, f.stored = make(chan struct{}), make(chan struct{})
+		usesL2:   c.l2 != nil && r.o.L2 != Skip,
+		older:    c.flights[r.key],
 	}
 	f.tags = c.versions.hold(f.o.Tags)
 	f.ctx, f.cancel = context.WithCancel(detached(r.ctx))
-	c.flights[r.key] = append(c.flights[r.key], f)
+	c.flights[r.key] = f
 	c.loading.Add(1)
 	return f
+}
+
+// unregister takes f off the list of its key's flights. The caller holds c.mu.
+func (c *Cache[V]) unregister(f *flight[V]) {
+	switch newer := c.flights[f.key]; {
+	case newer != f:
+		for newer.older != f {
+			newer = newer.older
+		}
+		newer.older = f.older
+	case f.older != nil:
+		c.flights[f.key] = f.older
+	default:
+		delete(c.flights, f.key)
+	}
+	f.older = nil
 }
 
 // watch adds tags to those that overtake f, and returns their records.
@@ -141,14 +160,37 @@ func (c *Cache[V]) watch(f *flight[V], tags []string) []*version {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if held := among(f.tags, tags); held != nil {
+		return held
+	}
 	held := c.versions.hold(tags)
 	for _, v := range held {
 		if v.movedAt.Load() > f.since && !slices.Contains(f.tags, v) {
 			f.doubtful = true
 		}
 	}
-	f.tags = append(f.tags, held...)
+	if f.tags == nil {
+		f.tags = held // which is full, so that a later append leaves it alone
+	} else {
+		f.tags = append(f.tags, held...)
+	}
 	return held
+}
+
+// among returns the records of tags if they are all among a few that are held, or else nil.
+func among(held []*version, tags []string) []*version {
+	if len(held) < len(tags) || len(held) > maxUnindexed {
+		return nil
+	}
+	found := make([]*version, len(tags))
+	for i, tag := range tags {
+		place := slices.IndexFunc(held, func(v *version) bool { return v.tag == tag })
+		if place < 0 {
+			return nil
+		}
+		found[i] = held[place]
+	}
+	return found
 }
 
 // refreshEagerly renews e in the background, unless that is under way.
@@ -230,15 +272,11 @@ func (c *Cache[V]) land(f *flight[V], e *entry[V], err error) {
 	f.result, f.err, f.sealed = e, err, true
 	background := f.background
 	c.setBackground(f, false)
-	if rest := slices.DeleteFunc(c.flights[f.key], func(other *flight[V]) bool { return other == f }); len(rest) > 0 {
-		c.flights[f.key] = rest
-	} else {
-		delete(c.flights, f.key)
-	}
+	c.unregister(f)
 	c.versions.release(f.tags)
 	f.tags = nil
 	c.mu.Unlock()
-	close(f.done)
+	f.done.Open()
 
 	if errors.Is(err, ErrPostponed) {
 		if f.replace != nil {

@@ -44,7 +44,8 @@ func (s Source) String() string {
 // Concurrent calls for a key share one load, and get its value or its error. Each
 // call waits under its own context and timeouts.
 func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load Loader[V], o *Options) (V, Info, error) {
-	return c.getOrLoad(c.newRequest(ctx, key, load, c.orDefaults(o)))
+	r := c.newRequest(ctx, key, load, c.orDefaults(o))
+	return c.getOrLoad(&r)
 }
 
 // GetOrLoadWithDefault is like GetOrLoad, with a default value for this call. It
@@ -56,7 +57,7 @@ func (c *Cache[V]) GetOrLoadWithDefault(ctx context.Context, key string, load Lo
 	own.UseDefault, own.FailSafe = true, cmp.Or(own.FailSafe, own.ttl())
 	r := c.newRequest(ctx, key, load, &own)
 	r.fallback = &fallback
-	return c.getOrLoad(r)
+	return c.getOrLoad(&r)
 }
 
 func (c *Cache[V]) getOrLoad(r *request[V]) (V, Info, error) {
@@ -76,7 +77,8 @@ func (c *Cache[V]) Get(ctx context.Context, key string, o *Options) (V, Info, er
 		lookup.TTL = maxDuration
 	}
 	lookup.Refresh, lookup.Eager, lookup.UseDefault = false, 0, false
-	return c.call(c.newRequest(ctx, key, nil, &lookup))
+	r := c.newRequest(ctx, key, nil, &lookup)
+	return c.call(&r)
 }
 
 // Peek returns a fresh value from L1, and its age. It is the fast path of
@@ -129,8 +131,8 @@ type request[V any] struct {
 	solo     bool // another caller's load has let it down
 }
 
-func (c *Cache[V]) newRequest(ctx context.Context, key string, load Loader[V], o *Options) *request[V] {
-	return &request[V]{ctx: ctx, key: key, load: load, o: o, started: c.now(), solo: o.Refresh || load == nil}
+func (c *Cache[V]) newRequest(ctx context.Context, key string, load Loader[V], o *Options) request[V] {
+	return request[V]{ctx: ctx, key: key, load: load, o: o, started: c.now(), solo: o.Refresh || load == nil}
 }
 
 // timeLeft is the time until r's deadline or hard timeout, or zero if it has neither.
@@ -178,7 +180,9 @@ func (c *Cache[V]) attempt(r *request[V]) (V, Info, error) {
 	if err := r.ctx.Err(); err != nil {
 		return fail[V](err)
 	}
-	c.feeds.awaitStart(r.ctx, r.timeLeft(c.now())/2)
+	if c.feeds.starting.Load() > 0 {
+		c.feeds.awaitStart(r.ctx, r.timeLeft(c.now())/2)
+	}
 	w, err := c.board(r, seen)
 	if err != nil {
 		return fail[V](err)

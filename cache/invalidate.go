@@ -24,7 +24,8 @@ func (c *Cache[V]) Set(ctx context.Context, key string, value V, o *Options) err
 		l.Validator = ""
 		return value, nil
 	}
-	_, info, err := c.call(c.newRequest(context.WithoutCancel(ctx), key, load, &set))
+	r := c.newRequest(context.WithoutCancel(ctx), key, load, &set)
+	_, info, err := c.call(&r)
 	if info.Stale {
 		return info.Cause
 	}
@@ -131,7 +132,7 @@ func (c *Cache[V]) apply(inv *Invalidation) {
 func (c *Cache[V]) outdate(key string, remove bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, f := range c.flights[key] {
+	for f := c.flights[key]; f != nil; f = f.older {
 		f.outdated = true
 		f.removed = f.removed || remove
 		if f.fallback != nil {

@@ -42,8 +42,10 @@ func (l *lane) send(ctx context.Context, b *batch, timeout, left time.Duration) 
 	}
 	err := errBreakerOpen
 	if l.breaker.allow() {
+		bounded, cancel := l.l2.deadlines.After(ctx, wait)
+		defer cancel()
 		// What is cut short is retried from the queue, and that try counts.
-		if err = l.deliver(context.WithoutCancel(ctx), b, wait); err == nil || wait == timeout || !recovers {
+		if err = l.deliver(bounded, b); err == nil || wait == timeout || !recovers {
 			l.breaker.record(err)
 		}
 	} else {
@@ -70,10 +72,8 @@ func (l *lane) await(next *try, limit time.Duration) error {
 	}
 }
 
-func (l *lane) deliver(ctx context.Context, b *batch, timeout time.Duration) error {
-	bounded, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	err := l.l2.config.Store.Invalidate(bounded, b.invalidation())
+func (l *lane) deliver(ctx context.Context, b *batch) error {
+	err := l.l2.config.Store.Invalidate(ctx, b.invalidation())
 	l.outbox.end(b, err, l.l2.config.RecoveryRetries)
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		l.l2.events.emit(EventL2Error, "", err)
@@ -122,7 +122,9 @@ func (l *lane) sendQueued(ctx context.Context) error {
 	if b == nil {
 		return nil
 	}
-	err := l.deliver(ctx, b, retryTimeout)
+	bounded, cancel := context.WithTimeout(ctx, retryTimeout)
+	defer cancel()
+	err := l.deliver(bounded, b)
 	l.breaker.record(err)
 	return err
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cachedpgx/cachedpgx/internal/deadline"
 	"github.com/cachedpgx/cachedpgx/internal/logs"
 )
 
@@ -19,6 +20,8 @@ type level2 struct {
 	events *events
 	log    *logs.Limited
 	level  slog.Leveler
+
+	deadlines deadline.Source
 
 	// A full Store refuses entries but still takes invalidations, so they do
 	// not share a breaker.
@@ -63,8 +66,8 @@ func patience(wait, left time.Duration) time.Duration {
 
 // timeLeft is zero if ctx has no deadline.
 func timeLeft(ctx context.Context) time.Duration {
-	if deadline, ok := ctx.Deadline(); ok {
-		return time.Until(deadline)
+	if end, ok := ctx.Deadline(); ok {
+		return time.Until(end)
 	}
 	return 0
 }
@@ -78,7 +81,7 @@ func (l *level2) call(ctx context.Context, key string, timeout time.Duration, op
 	if !l.entryBreaker.allow() {
 		return errBreakerOpen
 	}
-	bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout)
+	bounded, cancel := l.deadlines.After(ctx, timeout)
 	defer cancel()
 	err := op(bounded)
 	l.entryBreaker.record(err)
@@ -106,16 +109,18 @@ func (l *level2) fetchWithin(ctx context.Context, left time.Duration, key string
 	if wait == timeout {
 		return l.fetch(ctx, key, tags, withValue, timeout)
 	}
-	var got Fetched
-	done := make(chan error, 1)
+	type outcome struct {
+		got Fetched
+		err error
+	}
+	done := make(chan outcome, 1)
 	go func() {
-		var err error
-		got, err = l.fetch(ctx, key, tags, withValue, timeout)
-		done <- err
+		got, err := l.fetch(ctx, key, tags, withValue, timeout)
+		done <- outcome{got, err}
 	}()
 	select {
-	case err := <-done:
-		return got, err
+	case o := <-done:
+		return o.got, o.err
 	case <-time.After(wait):
 		return Fetched{}, context.DeadlineExceeded
 	}

@@ -110,7 +110,8 @@ type run[V any] struct {
 
 // fly runs a flight to its end, whatever the loader does.
 func (c *Cache[V]) fly(f *flight[V]) {
-	r := &run[V]{Cache: c, f: f}
+	r := &f.run
+	r.Cache, r.f = c, f
 	var e *entry[V]
 	err := errLoaderExit
 	defer func() {
@@ -125,33 +126,34 @@ func (c *Cache[V]) fly(f *flight[V]) {
 
 // end shares the value of a flight that has landed, in the background if its caller does not wait for that.
 func (r *run[V]) end() {
-	f := r.f
-	finish := func() {
-		if f.stored != nil {
-			f.storeErr = r.share()
-			close(f.stored)
-		}
-		f.cancel()
-		r.loading.Done()
-	}
-	if !f.o.L2Async || r.record == nil {
-		finish()
+	if !r.f.o.L2Async || r.record == nil {
+		r.finish()
 		return
 	}
 	size := int64(len(r.record.Value))
 	if !r.l2.admit(size, r.config.MaxBytes/4) {
 		r.record = nil
-		finish()
+		r.finish()
 		return
 	}
 	go func() {
 		defer r.l2.dismiss(size)
-		finish()
+		r.finish()
 	}()
 }
 
+func (r *run[V]) finish() {
+	f := r.f
+	if f.usesL2 {
+		f.storeErr = r.share()
+		f.stored.Open()
+	}
+	f.cancel()
+	r.loading.Done()
+}
+
 func (r *run[V]) obtain() (*entry[V], error) {
-	if r.f.fetched != nil {
+	if r.f.usesL2 {
 		if e, err := r.readShared(); e != nil || err != nil {
 			return e, err
 		}
@@ -160,7 +162,8 @@ func (r *run[V]) obtain() (*entry[V], error) {
 		return nil, ErrNotFound
 	}
 
-	l := &Load[V]{Options: r.f.o.clone(), run: r, previous: r.previous()}
+	// The flight has no further use for its copy of the tags.
+	l := &Load[V]{Options: r.f.o, run: r, previous: r.previous()}
 	if l.previous != nil {
 		l.Validator = l.previous.extra().validator
 	}

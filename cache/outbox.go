@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"maps"
 	"slices"
 	"sync"
 
@@ -34,24 +33,6 @@ type try struct {
 	err  error
 }
 
-type set map[string]struct{}
-
-func (s *set) add(items []string) {
-	if *s == nil && len(items) > 0 {
-		*s = make(set, len(items))
-	}
-	for _, item := range items {
-		(*s)[item] = struct{}{}
-	}
-}
-
-func (s set) has(item string) bool {
-	_, ok := s[item]
-	return ok
-}
-
-func (s set) list() []string { return slices.Collect(maps.Keys(s)) }
-
 func (b *batch) add(inv *Invalidation) {
 	b.all, b.purge, b.loud = b.all || inv.All, b.purge || inv.Purge, b.loud || !inv.Silent
 	for _, tag := range inv.Tags {
@@ -59,17 +40,17 @@ func (b *batch) add(inv *Invalidation) {
 			b.marked = append(b.marked, tag)
 		}
 	}
-	b.tags.add(inv.Tags)
-	b.expired.add(inv.Expired)
-	b.removed.add(inv.Removed)
-	b.refreshed.add(inv.Refreshed)
+	b.tags.add(inv.Tags...)
+	b.expired.add(inv.Expired...)
+	b.removed.add(inv.Removed...)
+	b.refreshed.add(inv.Refreshed...)
 }
 
 func (b *batch) size() int {
 	if b == nil {
 		return 0
 	}
-	n := len(b.tags) + len(b.expired) + len(b.removed) + len(b.refreshed)
+	n := len(b.tags.list) + len(b.expired.list) + len(b.removed.list) + len(b.refreshed.list)
 	if b.all || b.purge {
 		n++
 	}
@@ -78,18 +59,18 @@ func (b *batch) size() int {
 
 // collapse replaces the batch by a small one that covers no less.
 func (b *batch) collapse(limit int) {
-	b.all, b.tags, b.marked, b.expired, b.refreshed = true, nil, nil, nil, nil
-	if len(b.removed) >= limit {
+	b.all, b.tags, b.marked, b.expired, b.refreshed = true, set{}, nil, set{}, set{}
+	if len(b.removed.list) >= limit {
 		b.purge = true
 	}
 	if b.purge {
-		b.removed = nil
+		b.removed = set{}
 	}
 }
 
 func (b *batch) invalidation() Invalidation {
 	return Invalidation{
-		Tags: b.tags.list(), Expired: b.expired.list(), Removed: b.removed.list(), Refreshed: b.refreshed.list(),
+		Tags: b.tags.list, Expired: b.expired.list, Removed: b.removed.list, Refreshed: b.refreshed.list,
 		All: b.all, Purge: b.purge, Silent: !b.loud,
 	}
 }
@@ -135,7 +116,9 @@ func (o *outbox) combine(b *batch) *try {
 }
 
 func (o *outbox) forget(b *batch) {
-	o.sending = slices.DeleteFunc(slices.Clone(o.sending), func(other *batch) bool { return other == b })
+	if i := slices.Index(o.sending, b); i >= 0 {
+		o.sending = slices.Concat(o.sending[:i], o.sending[i+1:])
+	}
 }
 
 // end records the outcome of sending b. If that failed, b is queued, and is

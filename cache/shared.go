@@ -15,19 +15,26 @@ import (
 // noted holds the Store's versions as they were before a load.
 type noted struct {
 	purge, all, key, sequence string
-	tags                      map[string]string
+	tags                      set
+	versions                  []string // of tags, in their order
 }
 
 func (n *noted) add(tags []string, got Fetched) {
+	known := len(n.versions)
+	n.tags.add(tags...)
+	n.versions = append(n.versions, make([]string, len(n.tags.list)-known)...)
 	for i, tag := range tags {
-		n.tags[tag] = got.TagVersions[i]
+		n.versions[n.tags.place(tag)] = got.TagVersions[i]
 	}
 }
+
+// of returns the version of a tag that has been noted.
+func (n *noted) of(tag string) *string { return &n.versions[n.tags.place(tag)] }
 
 func (n *noted) missing(tags []string) []string {
 	var missing []string
 	for _, tag := range tags {
-		if _, ok := n.tags[tag]; !ok {
+		if !n.tags.has(tag) {
 			missing = append(missing, tag)
 		}
 	}
@@ -48,7 +55,7 @@ func (r *run[V]) readShared() (*entry[V], error) {
 	var e *entry[V]
 	var err error
 	func() {
-		defer close(f.fetched)
+		defer f.fetched.Open()
 		if reads || o.L2.writes() && f.load != nil {
 			e, err = r.fetch(reads, timeout)
 		}
@@ -70,10 +77,7 @@ func (r *run[V]) fetch(withValue bool, timeout time.Duration) (*entry[V], error)
 	if err != nil {
 		return nil, err
 	}
-	r.noted = &noted{
-		purge: got.PurgeVersion, all: got.AllVersion, key: got.KeyVersion, sequence: got.Sequence,
-		tags: make(map[string]string, len(f.o.Tags)),
-	}
+	r.noted = &noted{purge: got.PurgeVersion, all: got.AllVersion, key: got.KeyVersion, sequence: got.Sequence}
 	r.noted.add(f.o.Tags, got)
 	if got.Value == nil {
 		return nil, nil
@@ -90,7 +94,7 @@ func (r *run[V]) fetch(withValue bool, timeout time.Duration) (*entry[V], error)
 	if r.note(rec.Tags); r.noted == nil {
 		return nil, r.noteErr
 	}
-	moved := func(i int) bool { return r.noted.tags[rec.Tags[i]] != rec.TagVersions[i] || owed.reach(rec.Tags[i]) }
+	moved := func(i int) bool { return *r.noted.of(rec.Tags[i]) != rec.TagVersions[i] || owed.reach(rec.Tags[i]) }
 	invalid = invalid || rec.AllVersion != got.AllVersion || rec.KeyVersion != got.KeyVersion ||
 		len(rec.TagVersions) != len(rec.Tags) || rec.Layout.met(len(rec.Tags), moved)
 	return r.promote(rec, got.Age, invalid)
@@ -135,7 +139,7 @@ func (r *run[V]) promote(rec *record, age time.Duration, invalid bool) (*entry[V
 	}
 	x := extras{validator: strings.Clone(rec.Validator), maxAge: rec.MaxAge}
 	e.expiresAt = e.loadedAt + rec.Lifetime
-	e.setExtra(x)
+	e.setExtra(x) // worthKeeping reads them
 	e.outdated.Store(invalid)
 	// An eager refresh is served only by what does not itself need one.
 	fresh := r.fresh(e, o, now) && (f.replace == nil || e.loadedAt > f.replace.loadedAt && now < e.eagerAt(o))
@@ -258,11 +262,12 @@ func (r *run[V]) put() (stored bool, err error) {
 	rec.PurgeVersion, rec.AllVersion, rec.KeyVersion = r.noted.purge, r.noted.all, r.noted.key
 	if sequence != r.noted.sequence {
 		for _, tag := range late {
-			delete(r.noted.tags, tag)
+			*r.noted.of(tag) = ""
 		}
 	}
-	for _, tag := range rec.Tags {
-		rec.TagVersions = append(rec.TagVersions, r.noted.tags[tag])
+	rec.TagVersions = make([]string, len(rec.Tags))
+	for i, tag := range rec.Tags {
+		rec.TagVersions[i] = *r.noted.of(tag)
 	}
 	item := Item{Value: rec.encode(f.key), Keep: rec.keep, KeyVersion: rec.KeyVersion, Tags: rec.Tags, Async: f.o.L2Async}
 	err = r.l2.call(f.ctx, f.key, f.o.l2HardTimeout(), func(ctx context.Context) error {

@@ -9,6 +9,9 @@ import (
 
 // await waits for a flight under the request's own context and timeouts.
 func (c *Cache[V]) await(r *request[V], w waiter[V]) (V, Info, error) {
+	if w.done.IsOpen() && r.o.HardTimeout == 0 { // as when it has run on this goroutine
+		return c.outcome(r, w, nil)
+	}
 	o, elapsed := r.o, c.now()-r.started
 	hard := after(o.HardTimeout > 0, o.HardTimeout-elapsed)
 	soft := after(o.SoftTimeout > 0 && o.FailSafe > 0 && !o.Refresh && r.load != nil, o.SoftTimeout-elapsed)
@@ -17,7 +20,7 @@ func (c *Cache[V]) await(r *request[V], w waiter[V]) (V, Info, error) {
 
 	for softPassed := false; ; {
 		select {
-		case <-w.done:
+		case <-w.done.Opened():
 			return c.outcome(r, w, hard)
 		case <-r.ctx.Done():
 			c.leave(w.flight, false)
@@ -33,7 +36,9 @@ func (c *Cache[V]) await(r *request[V], w waiter[V]) (V, Info, error) {
 			c.leave(w.flight, false)
 			return fail[V](errStartOver)
 		case <-soft:
-			softPassed, fetched = true, w.fetched // L2 may yet bring something to serve
+			if softPassed = true; w.usesL2 {
+				fetched = w.fetched.Opened() // L2 may yet bring something to serve
+			}
 		case <-fetched:
 			fetched = nil
 		}
@@ -53,10 +58,8 @@ func after(enabled bool, d time.Duration) <-chan time.Time {
 }
 
 func (c *Cache[V]) timeOut(r *request[V], w waiter[V], e *entry[V], source Source, limit time.Duration) (V, Info, error) {
-	select {
-	case <-w.done:
+	if w.done.IsOpen() {
 		return c.outcome(r, w, time.After(0))
-	default:
 	}
 	c.leave(w.flight, !r.o.CancelOnTimeout)
 	err := &TimeoutError{After: limit}
@@ -85,9 +88,9 @@ func (c *Cache[V]) outcome(r *request[V], w waiter[V], hard <-chan time.Time) (V
 		return c.serve(w.result, r.o, Info{Source: FromL2})
 	}
 	c.events.emit(EventMiss, r.key, nil)
-	if w.owner && w.stored != nil && !r.o.L2Async {
+	if w.owner && w.usesL2 && !r.o.L2Async {
 		select {
-		case <-w.stored:
+		case <-w.stored.Opened():
 			if r.o.reports(w.storeErr) {
 				return fail[V](&L2Error{w.storeErr})
 			}

@@ -80,8 +80,15 @@ func (s *Store) Fetch(ctx context.Context, key string, tags []string, withValue 
 // look reads with plain commands, which cost Redis a fraction of a script. It
 // returns nil unless everything exists and is this server's, as for a hit.
 func (s *Store) look(ctx context.Context, client redis.UniversalClient, versions versionKeys, entry string, last int64) (*snapshot, error) {
+	// go-redis's own MGet would box each value.
+	args := append(make([]any, 0, 1+len(versions.keys)), "mget")
+	for _, key := range versions.keys {
+		args = append(args, key)
+	}
+	info, values := redis.NewStringCmd(ctx, "info", "replication"), redis.NewStringSliceCmd(ctx, args...)
+	read := redis.NewStringCmd(ctx, "getrange", entry, 0, last)
 	pipe := client.Pipeline()
-	info, values, read := pipe.Info(ctx, "replication"), pipe.MGet(ctx, versions.keys...), pipe.GetRange(ctx, entry, 0, last)
+	_ = pipe.BatchProcess(ctx, info, values, read) // it only queues them
 	if _, err := pipe.Exec(ctx); err != nil {
 		if _, answered := errors.AsType[redis.Error](err); !answered {
 			return nil, err
@@ -91,13 +98,10 @@ func (s *Store) look(ctx context.Context, client redis.UniversalClient, versions
 	}
 	_, server, _ := strings.Cut(info.Val(), "master_replid:")
 	data, _ := read.Bytes() // its error would have been the pipeline's
+	stored := values.Val()
 	if len(server) < serverSize || len(data) <= headerSize || string(data[:serverSize]) != server[:serverSize] ||
-		!strings.Contains(info.Val(), "role:master") {
+		!strings.Contains(info.Val(), "role:master") || len(stored) != len(versions.keys) {
 		return nil, nil
-	}
-	stored := make([]string, len(versions.keys))
-	for i, value := range values.Val()[:min(len(values.Val()), len(stored))] {
-		stored[i], _ = value.(string)
 	}
 	for i, place := range versions.plain {
 		mark := stored[versions.count()+i]

@@ -66,18 +66,31 @@ type versionKeys struct {
 
 // versions returns the keys of tags, after first.
 func (n *names) versions(tags []string, first ...string) versionKeys {
-	v := versionKeys{keys: append(make([]string, 0, len(first)+len(tags)+4), first...)}
-	var marks []string
+	v := versionKeys{keys: append(make([]string, 0, len(first)+len(tags)+1), first...)}
+	// The keys are parts of one string, which spares each its allocation.
+	var text strings.Builder
+	text.Grow((len(tags) + 1) * (len(n.tags) + base64.RawURLEncoding.EncodedLen(tagHashSize)))
+	add := func(prefix, tag string) {
+		var room [192]byte
+		start := text.Len()
+		text.Write(appendHashed(room[:0], prefix, "", tag, tagHashSize))
+		v.keys = append(v.keys, text.String()[start:])
+	}
 	for _, tag := range tags {
 		plain, isMarked := marked.Plain(tag)
 		if isMarked {
-			marks, v.plain = append(marks, hashed(n.marks, "", tag, 12)), append(v.plain, len(v.keys))
+			v.plain = append(v.plain, len(v.keys))
 		}
-		v.keys = append(v.keys, hashed(n.tags, "", plain, 12)) // a collision would only invalidate more
+		add(n.tags, plain)
 	}
-	v.keys = append(v.keys, marks...)
+	for _, place := range v.plain {
+		add(n.marks, tags[place-len(first)])
+	}
 	return v
 }
+
+// tagHashSize can be small, since a collision would only invalidate more.
+const tagHashSize = 12
 
 // count is the number of versions, which is that of the keys less the marks' own.
 func (v versionKeys) count() int { return len(v.keys) - len(v.plain) }
@@ -94,8 +107,12 @@ func (v versionKeys) places() string {
 // hashed returns prefix with so many bytes of the hash of salt and text.
 func hashed(prefix, salt, text string, size int) string {
 	var room [192]byte
-	sum := sha256.Sum256(append(append(room[:0], salt...), text...))
-	return string(base64.RawURLEncoding.AppendEncode(append(room[:0], prefix...), sum[:size]))
+	return string(appendHashed(room[:0], prefix, salt, text, size))
+}
+
+func appendHashed(empty []byte, prefix, salt, text string, size int) []byte {
+	sum := sha256.Sum256(append(append(empty, salt...), text...))
+	return base64.RawURLEncoding.AppendEncode(append(empty, prefix...), sum[:size])
 }
 
 // token returns text that will not come up again.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/cachedpgx/cachedpgx/cache"
 	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/result"
 	"github.com/cachedpgx/cachedpgx/internal/statement"
@@ -101,7 +100,8 @@ func (b *batch) answerFrom(i int) {
 // takes reports whether a load can wait for the rest of the batch, and changes its
 // options for that. One that can time out runs by itself. So does one whose
 // fail-safe could hide that its transaction has been aborted.
-func (b *batch) takes(l *load, o *cache.Options) bool {
+func (b *batch) takes(l *load) bool {
+	o := &l.options
 	if b == nil || b.sent || l.inTx && o.FailSafe > 0 || len(b.misses) == 0 && (o.SoftTimeout > 0 || o.HardTimeout > 0 || o.Eager > 0) {
 		return false
 	}
@@ -111,7 +111,7 @@ func (b *batch) takes(l *load, o *cache.Options) bool {
 }
 
 // supply is load.obtain for a read of the batch. It runs on the caller's goroutine.
-func (b *batch) supply(l *load, entry *cache.Load[answer]) (*result.Result, *loadError) {
+func (b *batch) supply(l *load) (*result.Result, *loadError) {
 	seat := &b.conn.seat
 	had := seat.link
 	var link *link
@@ -125,13 +125,13 @@ func (b *batch) supply(l *load, entry *cache.Load[answer]) (*result.Result, *loa
 	if failure := l.admit(h); failure != nil {
 		return nil, failure
 	}
-	l.engine.planner.noteGeneration(entry.Generation())
+	l.engine.planner.noteGeneration(l.entry.Generation())
 	used := seat.used
 	seat.used = true // the loads that have begun count on this link
 	plan := l.engine.planner.learn(b.ctx, seat, l.query.Statement, l.view.scope.Path, l.patience)
 	if seat.used = used; plan == nil || seat.lent {
 		return nil, l.bypass(BypassCatalog)
-	} else if failure := l.expect(plan, entry); failure != nil {
+	} else if failure := l.expect(plan); failure != nil {
 		return nil, failure
 	}
 	m := &miss{x: execution{load: l, hold: h}}
@@ -148,7 +148,7 @@ func (b *batch) supply(l *load, entry *cache.Load[answer]) (*result.Result, *loa
 	case m.failure != nil:
 		return nil, m.failure
 	}
-	return m.x.accept(m.rows, entry)
+	return m.x.accept(m.rows)
 }
 
 func (b *batch) send(link *link) {

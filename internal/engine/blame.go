@@ -2,6 +2,7 @@ package engine
 
 import (
 	"hash/maphash"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -55,7 +56,8 @@ func (w *writers) of(tag string) writer {
 	return w.last
 }
 
-// blame remembers who has last invalidated each tag, for statistics alone. Tags
+// blame remembers who has last invalidated each tag, for statistics and for
+// guesses at what is worth learning. Tags
 // displace each other in a table of fixed size, so it is right only on the whole.
 type blame struct {
 	clock atomic.Uint32
@@ -64,14 +66,14 @@ type blame struct {
 }
 
 // A slot holds, from the top, the clock, some bits of the tag's hash, and the writer.
-const hashBits, writerBits = 0xffff_0000, 0xffff
+const clockShift, hashBits, writerBits = 32, 0xffff_0000, 0xffff
 
 func (b *blame) slot(hash uint64) *atomic.Uint64 { return &b.slots[hash%uint64(len(b.slots))] }
 
 // note records an invalidation. A marked tag counts for the reads that have its
 // plain tag. A plain one counts for those with any mark too, which look under the next hash.
 func (b *blame) note(outdated []string, all bool, by *writers) {
-	now := uint64(b.clock.Add(1)) << 32
+	now := uint64(b.clock.Add(1)) << clockShift
 	if all {
 		b.all.Store(now | uint64(by.last))
 	}
@@ -103,7 +105,19 @@ func (b *blame) latest(list []string) (latest uint64) {
 
 // culprit returns who has most likely outdated a result.
 func (b *blame) culprit(d *tags.Dependencies, users []string) writer {
-	latest := max(b.all.Load(), b.latest(d.Tags), b.latest(users))
+	return writer(max(b.cause(d), b.latest(users)) & writerBits)
+}
+
+// wasByValue reports whether the invalidation that has most likely outdated a
+// result has named one of the values that the result depends on.
+func (b *blame) wasByValue(d *tags.Dependencies) bool {
+	cause, named := b.cause(d), b.latest(slices.DeleteFunc(slices.Clone(d.All()), func(tag string) bool { return !tags.NamesValue(tag) }))
+	return cause != 0 && named>>clockShift == cause>>clockShift
+}
+
+// cause returns the slot of the last invalidation that has met some dependencies, or zero.
+func (b *blame) cause(d *tags.Dependencies) uint64 {
+	latest := max(b.all.Load(), b.latest(d.Tags))
 	for _, condition := range d.Conditions {
 		// Later writes may have met single lists. The list that has been quiet longest names the one that met all.
 		met := ^uint64(0)
@@ -112,7 +126,7 @@ func (b *blame) culprit(d *tags.Dependencies, users []string) writer {
 		}
 		latest = max(latest, met)
 	}
-	return writer(latest & writerBits)
+	return latest
 }
 
 // maxWriters bounds the writers that are counted for one read.

@@ -145,21 +145,20 @@ func (call *Call) loadMode(usual pgx.QueryExecMode) pgx.QueryExecMode {
 // Values returns Args as pgx takes them.
 func (call *Call) Values() []any { return plain(nil, call.Args) }
 
-// formats returns the options that ask pgx for a result of one form, with room for n more.
-func formats(raw bool, n int) []any {
-	options := make([]any, 0, 1+n)
-	if !raw {
-		options = append(options, result.Formats)
+// withFormats appends the options that ask pgx for a result of one form.
+func withFormats(options []any, raw bool) []any {
+	if raw {
+		return options
 	}
-	return options
+	return append(options, result.Formats)
 }
 
 // readRows is result.Reader.Read for a result of either form.
-func readRows(rd *result.Reader, rows pgx.Rows, raw bool, limit int) (r *result.Result, more bool, err error) {
+func readRows(rd *result.Reader, rows pgx.Rows, raw bool, limit int, likely *result.Result) (r *result.Result, more bool, err error) {
 	if raw {
 		return rd.ReadRaw(rows, limit)
 	}
-	return rd.Read(rows, rows.Conn().TypeMap(), limit)
+	return rd.Read(rows, rows.Conn().TypeMap(), limit, likely)
 }
 
 // plain appends the values of args to values.

@@ -22,9 +22,11 @@ type Conn struct {
 	writing bool          // it may have changes that are yet to be invalidated
 	sending *atomic.Int32 // counts it while its statement may commit
 
-	// These save a hit time and allocations.
-	recent recent
-	keys   keying.Builder
+	// These save a read time and allocations.
+	recent       recent
+	keys         keying.Builder
+	unusedLoad   *load
+	unusedShadow *shadowHit
 }
 
 // NewConn returns a connection that has yet to be dialed.

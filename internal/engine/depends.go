@@ -5,8 +5,6 @@ import (
 	"slices"
 
 	"github.com/cachedpgx/cachedpgx/cache"
-	"github.com/cachedpgx/cachedpgx/internal/argtext"
-	"github.com/cachedpgx/cachedpgx/internal/catalog"
 	"github.com/cachedpgx/cachedpgx/internal/extent"
 	"github.com/cachedpgx/cachedpgx/internal/result"
 	"github.com/cachedpgx/cachedpgx/internal/tags"
@@ -14,33 +12,52 @@ import (
 
 // depends is what the result of a load depends on.
 type depends struct {
-	read  tags.Read
-	found []*extent.Found // nil unless it has learned keys
+	read tags.Read
+
+	// The probe's answer waits here until the load has time to read it.
+	inquiry *extent.Inquiry
+	answer  []byte
+	learned *tags.Dependencies // nil unless it has learned keys
 
 	// Once it is settled.
 	basis tags.Basis
 	byKey bool
 }
 
-func dependsOf(q *query, plan *catalog.Plan, args argtext.Args, track bool) depends {
-	if !track {
-		return depends{}
+// declare works out what the result may depend on, and has the cache watch that.
+// It does nothing if there is no news since its last call.
+func (l *load) declare() {
+	d := &l.depends
+	if !l.declared {
+		if *d, l.declared = (depends{}), true; l.policy.track {
+			d.read = tags.ForRead(l.query.Statement, l.plan, l.args)
+		}
+		if l.entry != nil {
+			l.entry.Expect(d.read.Before.All()...)
+		} else {
+			l.options.Tags = slices.Concat(d.read.Before.All(), l.tags)
+		}
 	}
-	return depends{read: tags.ForRead(q.Statement, plan, args)}
+	if d.inquiry == nil {
+		return
+	}
+	found := d.inquiry.Found(d.answer)
+	d.inquiry, d.answer = nil, nil
+	if l.engine.learning.of(d.read.Probe()).record(found != nil); found != nil {
+		d.learned = new(d.read.After(0, found))
+	}
 }
-
-// tags returns the tags whose versions must be noted before the load.
-func (d *depends) tags() []string { return d.read.Before.All() }
 
 // learn runs the read's probe, if that is likely to pay. It must come before the
 // read. A write between the two then concerns a row that the probe has found, or
 // brings one within its reach, and either invalidates the result.
 //
 // It fails only if the read would have failed in the same way.
-func (d *depends) learn(ctx context.Context, x *execution) error {
-	d.found = nil
-	probe := d.read.Probe()
-	if probe == nil {
+func (x *execution) learn(ctx context.Context) error {
+	d, link := &x.depends, x.hold.link
+	d.inquiry, d.learned = nil, nil
+	probe := tags.ProbeOf(x.query.Statement, x.plan)
+	if probe == nil || !x.policy.track {
 		return nil
 	}
 	account := x.engine.learning.of(probe)
@@ -51,13 +68,14 @@ func (d *depends) learn(ctx context.Context, x *execution) error {
 	if inquiry == nil {
 		return nil
 	}
-	answer, err := inquire(ctx, x.hold.link, x.execMode(), inquiry)
-	if err == nil {
-		d.found = inquiry.Found(answer)
-		account.record(d.found != nil)
+	link.tap.meanwhile = x.methods.declare
+	answer, err := inquire(ctx, link, x.execMode(), inquiry)
+	if link.tap.meanwhile = nil; err == nil {
+		x.declare()
+		d.inquiry, d.answer = inquiry, answer
 		return nil
 	}
-	if ctx.Err() != nil || x.hold.link.pg.IsClosed() {
+	if ctx.Err() != nil || link.pg.IsClosed() {
 		return err
 	}
 	account.pause()
@@ -65,14 +83,21 @@ func (d *depends) learn(ctx context.Context, x *execution) error {
 }
 
 // settle gives the entry the dependencies that its result has turned out to need.
-func (d *depends) settle(x *execution, entry *cache.Load[answer], r *result.Result) {
-	settled := d.read.After(r.Len(), d.found)
-	entry.Options.Tags, entry.Conditions = slices.Concat(settled.Tags, x.tags), settled.Conditions
+func (l *load) settle(r *result.Result) {
+	l.declare()
+	d, entry := &l.depends, l.entry
+	settled := d.learned
+	if settled == nil {
+		settled = new(d.read.After(r.Len(), nil))
+	}
+	entry.Options.Tags, entry.Conditions = append(slices.Clip(settled.Tags), l.tags...), settled.Conditions
 	d.basis, d.byKey = settled.Basis, settled.ByKey()
 
+	// Keys would have spared this load if the result is as it was, unless the write has named its very values.
 	if probe := d.read.Probe(); probe != nil && entry.Reason() == cache.LoadInvalidated {
-		if previous, ok := entry.Previous(); ok && previous.traits().basis()&tags.OnLearnedKeys == 0 && previous.SameRows(r) {
-			x.engine.learning.of(probe).earn()
+		previous, ok := entry.Previous()
+		if ok && previous.traits().basis()&tags.OnLearnedKeys == 0 && previous.SameRows(r) && !l.engine.blame.wasByValue(&d.read.Before) {
+			l.engine.learning.of(probe).earn()
 		}
 	}
 }

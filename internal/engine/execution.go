@@ -11,7 +11,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/cachedpgx/cachedpgx/cache"
 	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/result"
 )
@@ -25,7 +24,7 @@ type execution struct {
 	streaming bool // the link and the rest of the result have gone to the caller
 }
 
-func (x *execution) run(ctx context.Context, entry *cache.Load[answer]) (*result.Result, *loadError) {
+func (x *execution) run(ctx context.Context) (*result.Result, *loadError) {
 	defer func() {
 		if !x.streaming {
 			x.endReplay()
@@ -34,7 +33,7 @@ func (x *execution) run(ctx context.Context, entry *cache.Load[answer]) (*result
 	if failure := x.replay(ctx); failure != nil {
 		return nil, failure
 	}
-	if err := x.depends.learn(x.hold.ctx, x); err != nil {
+	if err := x.learn(x.hold.ctx); err != nil {
 		return nil, x.lost(ctx, x.hold, unsent(err))
 	}
 	sentAt := sinceStart()
@@ -43,7 +42,7 @@ func (x *execution) run(ctx context.Context, entry *cache.Load[answer]) (*result
 		return nil, failure
 	}
 	x.query.tally.queryTime.add(sinceStart() - sentAt)
-	return x.accept(r, entry)
+	return x.accept(r)
 }
 
 // read sends the query and reads its result.
@@ -52,15 +51,18 @@ func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 	if x.unreadable() {
 		return nil, x.bypass(BypassSession)
 	}
-	args := plain(append(formats(x.raw, 1+len(x.args)), x.execMode()), x.args)
+	args := plain(append(withFormats(x.pgxArgs[:0], x.raw), x.execMode()), x.args)
+	if x.entry != nil {
+		link.tap.meanwhile = x.methods.declare
+	}
 	rows, err := link.conn.Query(h.ctx, x.sql, args...)
-	if err != nil {
+	if link.tap.meanwhile = nil; err != nil {
 		if _, fromServer := errors.AsType[*pgconn.PgError](err); !fromServer && !link.pg.IsClosed() && h.ctx.Err() == nil {
 			return nil, x.bypass(BypassArguments) // pgx's complaint quotes the arguments, and those here are copies
 		}
 		return nil, x.lost(ctx, h, unsent(err))
 	}
-	r, more, err := readRows(&link.reader, rows, x.raw, int(x.engine.config.MaxResult))
+	r, more, err := readRows(&link.reader, rows, x.raw, int(x.engine.config.MaxResult), nil)
 	switch {
 	case more:
 		return nil, x.overflow(r, rows)
@@ -78,7 +80,7 @@ func (x *execution) unreadable() bool {
 }
 
 // accept makes an entry of a whole result, unless that is for its caller alone.
-func (x *execution) accept(r *result.Result, entry *cache.Load[answer]) (*result.Result, *loadError) {
+func (x *execution) accept(r *result.Result) (*result.Result, *loadError) {
 	h, link := x.hold, x.hold.link
 	switch {
 	case r.Size() > int(x.engine.config.MaxResult):
@@ -92,11 +94,11 @@ func (x *execution) accept(r *result.Result, entry *cache.Load[answer]) (*result
 	} else if err != nil {
 		return nil, x.unshared(r, BypassSession)
 	}
-	x.depends.settle(x, entry, r)
+	x.settle(r)
 	o := link.origin.Load()
 	r.Traits = uint64(x.traits|x.depends.traits()) | uint64(o.stamp(x.plan))
 	if o.server == standby {
-		capLifetime(&entry.Options, x.engine.config.MaxLag)
+		capLifetime(&x.entry.Options, x.engine.config.MaxLag)
 	}
 	return r, nil
 }
@@ -164,8 +166,9 @@ func (x *execution) overflow(first *result.Result, rows pgx.Rows) *loadError {
 	h := x.hold
 	x.engine.oversized.add(x.key)
 	if !h.spare {
+		streamed := *x
 		rest := &stream{first: first, rows: rows, raw: x.raw, hold: h, end: func(_ pgconn.CommandTag, err error) error {
-			x.endReplay()
+			streamed.endReplay()
 			h.end()
 			return err
 		}}

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cachedpgx/cachedpgx/internal/latch"
 	"github.com/cachedpgx/cachedpgx/internal/pool"
 )
 
@@ -24,8 +25,8 @@ type hold struct {
 	inline   bool // its caller waits whatever happens, so pgx has no context to watch
 	spoiled  bool // the link is not to be used again
 
-	seat    *seat         // nil for a spare
-	done    chan struct{} // closed when a seat's link has been released
+	seat    *seat       // nil for a spare
+	done    latch.Latch // opened when a seat's link has been released
 	dialing atomic.Bool
 	lease   *pool.Lease[*link] // of a spare, or of a seat's link that was handed over; guarded by seat.mu
 }
@@ -49,7 +50,7 @@ func (h *hold) standAlone() {
 // follow makes the work end with ctx, in place of any context that it followed before.
 func (h *hold) follow(ctx context.Context) {
 	h.detach()
-	if ctx.Done() != nil && !h.inline {
+	if !h.inline && ctx.Done() != nil {
 		h.unfollow = context.AfterFunc(ctx, h.cancel)
 	}
 }
@@ -65,7 +66,7 @@ func (h *hold) detach() {
 // await reports whether a seat's link has been released before ctx or limit has ended.
 func (h *hold) await(ctx context.Context, limit <-chan time.Time) bool {
 	select {
-	case <-h.done:
+	case <-h.done.Opened():
 		return true
 	case <-ctx.Done():
 	case <-limit:

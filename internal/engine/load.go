@@ -43,29 +43,52 @@ type load struct {
 	patience   time.Duration // for the catalog
 
 	// What follows from the plan.
-	plan    *catalog.Plan
-	depends depends
-	traits  traits
+	plan     *catalog.Plan
+	traits   traits
+	depends  depends
+	declared bool // depends is set, and the cache knows its tags
+
+	options cache.Options
+	entry   *cache.Load[answer] // once it runs
+	pgxArgs [6]any              // room for most queries' arguments
+	methods loadMethods
 
 	mu   sync.Mutex
 	left bool    // the caller has
 	rest *stream // of a result that is too large, for the caller to go on with
 }
 
+// loadMethods are a load's methods as values, which cost an allocation each.
+type loadMethods struct {
+	run     cache.Loader[answer]
+	declare func()
+}
+
+// newLoad uses the connection's last load again, if nothing else has that.
 func newLoad(ctx context.Context, r *reading, key string, args argtext.Args) *load {
 	c, call := r.conn, r.call
-	s, inTx := c.seat.session(), c.seat.status() != pool.Idle
-	return &load{
-		engine: c.engine, query: call.query, policy: call.policy, view: r.view, key: key, tags: r.tags,
-		sql: call.SQL, args: args, raw: call.Raw, mode: call.loadMode(c.engine.config.Config.DefaultQueryExecMode),
-		inTx: inTx, holdsLocks: inTx || s.Locked(), retuned: s.Retuned(),
-		patience: share(ctx, catalogTimeout), inline: ctx.Done() == nil,
+	l := c.unusedLoad
+	if c.unusedLoad = nil; l == nil {
+		l = new(load)
+		l.methods = loadMethods{l.run, l.declare}
 	}
+	l.engine, l.query, l.policy, l.view, l.key, l.tags = c.engine, call.query, call.policy, r.view, key, r.tags
+	l.sql, l.args, l.raw, l.mode = call.SQL, args, call.Raw, call.loadMode(c.engine.config.Config.DefaultQueryExecMode)
+	s, inTx := c.seat.session(), c.seat.status() != pool.Idle
+	l.inTx, l.holdsLocks, l.retuned = inTx, inTx || s.Locked(), s.Retuned()
+	l.patience, l.inline = share(ctx, catalogTimeout), ctx.Done() == nil
+	return l
+}
+
+// recycle keeps a load for the connection's next miss. It must have succeeded, or never run.
+func (l *load) recycle(c *Conn) {
+	*l = load{methods: l.methods}
+	c.unusedLoad = l
 }
 
 // lend offers the load its caller's connection.
-func (l *load) lend(s *seat, o *cache.Options) {
-	l.inline = l.inline && o.SoftTimeout == 0 && o.HardTimeout == 0
+func (l *load) lend(s *seat) {
+	l.inline = l.inline && l.options.SoftTimeout == 0 && l.options.HardTimeout == 0
 	if !s.busy() {
 		l.offer = s.offer()
 	}
@@ -105,8 +128,7 @@ func (l *load) follow(plan *catalog.Plan) *loadError {
 		return l.bypass(BypassEffects)
 	}
 	if plan != l.plan {
-		l.plan, l.depends = plan, dependsOf(l.query, plan, l.args, l.policy.track)
-		l.traits = traitsOf(plan, l.args)
+		l.plan, l.traits, l.declared = plan, traitsOf(plan, l.args), false
 	}
 	if reason := l.traits.ruledOut(l.view.forbidden); reason != NotBypassed {
 		return l.bypass(reason)
@@ -118,12 +140,12 @@ func (l *load) follow(plan *catalog.Plan) *loadError {
 }
 
 // expect is follow for a load that has begun.
-func (l *load) expect(plan *catalog.Plan, entry *cache.Load[answer]) *loadError {
+func (l *load) expect(plan *catalog.Plan) *loadError {
 	expected := l.plan == plan
 	if failure := l.follow(plan); failure != nil {
 		return failure
 	} else if !expected {
-		entry.Expect(l.depends.tags()...)
+		l.declare()
 	}
 	if l.engine.watcher != nil && l.policy.track {
 		l.engine.watcher.reportUnwatched(plan)
@@ -133,14 +155,15 @@ func (l *load) expect(plan *catalog.Plan, entry *cache.Load[answer]) *loadError 
 
 // run is the cache.Loader.
 func (l *load) run(ctx context.Context, entry *cache.Load[answer]) (answer, error) {
-	stats, started := l.query.tally, time.Now()
+	l.entry = entry
+	stats, started := l.query.tally, sinceStart()
 	done := func(error) {}
 	if trace := l.engine.config.TraceLoad; trace != nil {
 		ctx, done = trace(ctx, stats.sql)
 	}
-	r, failure := l.obtain(ctx, entry)
+	r, failure := l.obtain(ctx)
 	if failure == nil || !failure.Is(cache.ErrPostponed) {
-		l.count(entry.Reason(), time.Since(started))
+		l.count(entry.Reason(), sinceStart()-started)
 	}
 	switch {
 	case failure == nil:
@@ -175,36 +198,36 @@ func (l *load) count(reason cache.LoadReason, took time.Duration) {
 }
 
 // obtain finds a connection and runs the read on it.
-func (l *load) obtain(ctx context.Context, entry *cache.Load[answer]) (*result.Result, *loadError) {
+func (l *load) obtain(ctx context.Context) (*result.Result, *loadError) {
 	if l.batch != nil {
-		return l.batch.supply(l, entry)
+		return l.batch.supply(l)
 	}
-	o, reason := &entry.Options, entry.Reason()
+	o, reason := &l.entry.Options, l.entry.Reason()
 	standsIn := o.FailSafe > 0 && (reason != cache.LoadMissing || o.UseDefault)
 	mayTimeOut := o.HardTimeout > 0 || o.SoftTimeout > 0 && standsIn && reason == cache.LoadExpired
 	if mayTimeOut || reason == cache.LoadEager {
 		l.patience = 0 // the caller's own timeouts apply
 	}
 	if reason == cache.LoadEager || l.offer.seat == nil {
-		return l.onSpare(ctx, entry, false)
+		return l.onSpare(ctx, false)
 	}
 	// A precious connection should neither be held up by a load that its caller
 	// has left, nor have its transaction aborted by an error that fail-safe hides.
 	if l.offer.precious && (mayTimeOut || l.inTx && standsIn) {
-		if r, failure := l.onSpare(ctx, entry, true); failure == nil || !failure.personal || ctx.Err() != nil {
+		if r, failure := l.onSpare(ctx, true); failure == nil || !failure.personal || ctx.Err() != nil {
 			return r, failure
 		}
 	}
 	for again := true; ; again = false {
 		h, err := l.offer.take(ctx, l.inline)
 		if errors.Is(err, errWithdrawn) {
-			return l.onSpare(ctx, entry, false)
+			return l.onSpare(ctx, false)
 		} else if err != nil {
 			return nil, l.lost(ctx, nil, err)
 		}
 		// pgx pings only connections that have been idle for long. A read can be repeated.
 		again = again && !h.keep && !h.dialed
-		r, failure := l.on(ctx, h, entry)
+		r, failure := l.on(ctx, h)
 		if failure == nil || !again || !failure.personal || failure.retry || !isDead(failure) || ctx.Err() != nil {
 			return r, failure
 		}
@@ -213,10 +236,10 @@ func (l *load) obtain(ctx context.Context, entry *cache.Load[answer]) (*result.R
 
 // onSpare runs the read on a spare connection. Its failure is personal if the
 // caller's own connection might do better, which hasOwn says is at hand.
-func (l *load) onSpare(ctx context.Context, entry *cache.Load[answer], hasOwn bool) (*result.Result, *loadError) {
+func (l *load) onSpare(ctx context.Context, hasOwn bool) (*result.Result, *loadError) {
 	d := l.engine.dialer
 	var patience time.Duration
-	if pooled, hard := d.pooled.Load(), entry.Options.HardTimeout; pooled && hasOwn && hard > 0 {
+	if pooled, hard := d.pooled.Load(), l.entry.Options.HardTimeout; pooled && hasOwn && hard > 0 {
 		patience = min(d.slow(), max(hard/2, 50*time.Millisecond))
 	} else if pooled || hasOwn {
 		patience = d.slow()
@@ -229,7 +252,7 @@ func (l *load) onSpare(ctx context.Context, entry *cache.Load[answer], hasOwn bo
 			return nil, failure
 		}
 		again = again && !h.dialed
-		r, failure := l.on(ctx, h, entry)
+		r, failure := l.on(ctx, h)
 		if failure == nil || !again || !failure.personal || failure.retry || !isDead(failure) || ctx.Err() != nil {
 			return r, failure
 		}
@@ -274,7 +297,7 @@ func isDead(failure *loadError) bool {
 }
 
 // on runs the read on a link, and lets go of that.
-func (l *load) on(ctx context.Context, h *hold, entry *cache.Load[answer]) (*result.Result, *loadError) {
+func (l *load) on(ctx context.Context, h *hold) (*result.Result, *loadError) {
 	held := true
 	defer func() {
 		if held {
@@ -287,7 +310,7 @@ func (l *load) on(ctx context.Context, h *hold, entry *cache.Load[answer]) (*res
 	// The plan is asked for again now that the versions are noted: a change of
 	// the schema has then either been seen or will invalidate this result.
 	planner := l.engine.planner
-	planner.noteGeneration(entry.Generation())
+	planner.noteGeneration(l.entry.Generation())
 	for again := !l.inTx || h.spare; ; again = false {
 		plan, err := planner.planOn(ctx, h, l.query.Statement, l.view.scope.Path, l.patience)
 		if held = !errors.Is(err, errLeftRunning); errors.Is(err, errSlowCatalog) || pool.Refused(err) {
@@ -295,11 +318,11 @@ func (l *load) on(ctx context.Context, h *hold, entry *cache.Load[answer]) (*res
 		} else if err != nil {
 			return nil, l.lost(ctx, h, err)
 		}
-		if failure := l.expect(plan, entry); failure != nil {
+		if failure := l.expect(plan); failure != nil {
 			return nil, failure
 		}
 		x := execution{load: l, hold: h}
-		r, failure := x.run(ctx, entry)
+		r, failure := x.run(ctx)
 		if held = !x.streaming; failure == nil {
 			return r, nil
 		} else if !again || !outdatedStatement(failure.err) || h.link.pg.IsClosed() {

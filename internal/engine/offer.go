@@ -31,7 +31,7 @@ func (o offer) take(ctx context.Context, inline bool) (*hold, error) {
 	if err == nil {
 		h.dialing.Store(s.current == nil)
 		h.other = s.current != o.link // an earlier load has dialed it
-		h.seat, h.link, h.keep, h.done, s.holder = s, s.current, o.precious, make(chan struct{}), h
+		h.seat, h.link, h.keep, s.holder = s, s.current, o.precious, h
 	}
 	s.mu.Unlock()
 	if err != nil {

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachedpgx/cachedpgx/cache"
@@ -15,13 +16,15 @@ type peers struct {
 	*redisstore.Store
 	engine    *Engine
 	visitTime average
+	visitedAt atomic.Int64 // on the clock of sinceStart
 }
 
 func (p *peers) Fetch(ctx context.Context, key string, tags []string, withValue bool) (cache.Fetched, error) {
-	started := time.Now()
+	started := sinceStart()
+	p.visitedAt.Store(int64(started))
 	got, err := p.Store.Fetch(ctx, key, tags, withValue)
 	if err == nil {
-		p.visitTime.add(time.Since(started))
+		p.visitTime.add(sinceStart() - started)
 	}
 	return got, err
 }
@@ -30,12 +33,13 @@ const (
 	// The first loads of a statement are all shared before they return. So a
 	// short-lived process shares what it reads, even if it never calls Close.
 	trialLoadsInRedis = 32
-	// One load in so many visits Redis in any case, so that the time of a visit stays known.
-	shareEvery = 64
+	// One load in so many visits Redis if no other has for a while, so that the time of a visit stays known.
+	shareEvery, visitsApart = 64, 100 * time.Millisecond
 )
 
-// economize keeps Redis from costing a load more than it must. A statement that
-// PostgreSQL answers sooner than Redis does is shared only if it asks for that.
+// economize keeps Redis from costing a load more than it must. Sharing takes a visit before
+// the load and one after it. A statement that PostgreSQL answers sooner than that
+// is shared only if it asks to be.
 func (p *peers) economize(o *cache.Options, call *Call) {
 	t := call.query.tally
 	loads := t.loads.Load()
@@ -43,8 +47,9 @@ func (p *peers) economize(o *cache.Options, call *Call) {
 		return
 	}
 	o.L2Async = o.L2Async || call.policy.hurried
+	sampled := loads%shareEvery == 0 && sinceStart()-time.Duration(p.visitedAt.Load()) > visitsApart
 	// A node that hears no messages learns of other nodes' DDL only from its visits.
-	if call.policy.thrifty && p.engine.messages != nil && loads%shareEvery != 0 && t.queryTime.get() < p.visitTime.get() {
+	if call.policy.thrifty && p.engine.messages != nil && !sampled && t.queryTime.get() < 2*p.visitTime.get() {
 		o.L2 = cache.Skip
 	}
 }

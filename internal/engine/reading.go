@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/cachedpgx/cachedpgx/cache"
@@ -175,26 +174,30 @@ func (r *reading) fetch(ctx context.Context) error {
 		return r.bypass(BypassTooLarge)
 	}
 	l := newLoad(ctx, r, string(key), args)
-	options := r.options(ctx, l)
-	// With the tags known beforehand, one visit to Redis checks them all.
+	o := &l.options
+	r.setOptions(ctx, l)
 	if r.view.planned() {
 		if plan := e.planner.catalog.Known(l.query.Statement, r.view.scope.Path); plan != nil {
 			if failure := l.follow(plan); failure != nil {
 				return r.failed(l, failure)
 			}
-			options.Tags = slices.Concat(l.depends.tags(), r.tags)
+			// With the tags known beforehand, one visit to Redis checks them all.
+			// Otherwise a query that is sent at once need not wait for them.
+			if e.peers != nil && o.L2 != cache.Skip || seat.link == nil || seat.lent || r.batch != nil {
+				l.declare()
+			}
 		}
 	}
 	// A probe must fail with its server, and cannot yet be told from a call of a function.
-	options.UseDefault = options.UseDefault && (r.call.policy.explicit || l.plan != nil || len(l.query.Reads) > 0)
+	o.UseDefault = o.UseDefault && (r.call.policy.explicit || l.plan != nil || len(l.query.Reads) > 0)
 
 	waiting := ctx
-	if r.batch.takes(l, &options) {
+	if r.batch.takes(l) {
 		l.batch, waiting = r.batch, context.WithoutCancel(ctx) // so that the load runs on this goroutine
 	} else {
-		l.lend(seat, &options)
+		l.lend(seat)
 	}
-	a, info, err := e.results.GetOrLoad(waiting, l.key, l.run, &options)
+	a, info, err := e.results.GetOrLoad(waiting, l.key, l.methods.run, o)
 	_, timedOut := errors.AsType[*cache.TimeoutError](cmp.Or(err, info.Cause))
 	switch rest := l.leave(ctx, seat, timedOut); {
 	case rest != nil:
@@ -207,6 +210,10 @@ func (r *reading) fetch(ctx context.Context) error {
 		return &cache.TimeoutError{After: r.call.policy.core.HardTimeout}
 	default:
 		return r.failed(l, err)
+	}
+	// A stale answer may have left the load running, and a hit in memory may have started it.
+	if !info.Stale && info.Source != cache.FromL1 && r.batch == nil {
+		l.recycle(r.conn)
 	}
 	r.status = statusOf(info)
 	return r.serve(ctx, a)
@@ -233,8 +240,9 @@ const (
 	maxWaitWithTimeout = 50 * time.Millisecond
 )
 
-func (r *reading) options(ctx context.Context, l *load) cache.Options {
-	o := r.call.policy.core
+func (r *reading) setOptions(ctx context.Context, l *load) {
+	o := &l.options
+	*o = r.call.policy.core
 	o.Tags, o.SoftTimeout = r.tags, r.call.policy.softTimeout(ctx)
 	if o.HardTimeout > 0 && r.began.IsZero() {
 		r.began = time.Now()
@@ -257,12 +265,11 @@ func (r *reading) options(ctx context.Context, l *load) cache.Options {
 	if r.reload && !o.Refresh {
 		o.Refresh, o.Notify = true, cache.NotifyOff
 	} else if peers := r.conn.engine.peers; peers != nil {
-		peers.economize(&o, r.call)
+		peers.economize(o, r.call)
 	}
 	if r.call.shadow {
-		forShadow(&o)
+		forShadow(o)
 	}
-	return o
 }
 
 func (r *reading) failed(mine *load, err error) error {

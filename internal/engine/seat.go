@@ -219,7 +219,7 @@ func (s *seat) vacate(ctx context.Context, precious, abort bool) error {
 			h.awaitBriefly(ctx, s.dialer)
 		} else if !h.await(ctx, nil) && abort {
 			h.cancel()
-			<-h.done
+			<-h.done.Opened()
 		}
 		if s.mu.Lock(); ctx.Err() != nil {
 			return ctx.Err()
@@ -276,7 +276,7 @@ func (s *seat) takeBack(h *hold, usable bool) {
 		}
 	}
 	s.mu.Unlock()
-	close(h.done)
+	h.done.Open()
 	if !back && h.link != nil {
 		h.link.Discard()
 	}

@@ -53,8 +53,11 @@ var errUnread = errors.New("the rows have not been read to their end")
 func (r *reading) shadowHit(ctx context.Context) (Answer, error) {
 	e := r.conn.engine
 	e.stats.report(r.call, &r.status)
-	s := &shadowHit{auditor: e.auditor, tally: r.call.query.tally, checked: r.checkable(r.held)}
-	if s.checked {
+	s := r.conn.unusedShadow
+	if r.conn.unusedShadow = nil; s == nil {
+		s = new(shadowHit)
+	}
+	if s.auditor, s.tally, s.checked = e.auditor, r.call.query.tally, r.checkable(r.held); s.checked {
 		s.suspect = r.suspect(r.held)
 	}
 	if r.call.policy.explicit {
@@ -63,7 +66,19 @@ func (r *reading) shadowHit(ctx context.Context) (Answer, error) {
 	if err := s.run.start(ctx, r.conn, r.call); err != nil {
 		return Answer{}, err
 	}
-	return s.run.read(r.call, s)
+	answer, err := s.run.read(r.call, s)
+	if _, streams := answer.Tail.(*stream); !streams {
+		*s, r.conn.unusedShadow = shadowHit{}, s
+	}
+	return answer, err
+}
+
+// likely returns the rows that PostgreSQL is expected to give.
+func (s *shadowHit) likely() *result.Result {
+	if s == nil {
+		return nil
+	}
+	return s.suspect.held.Result
 }
 
 func (s *shadowHit) add(rows *result.Result) {
@@ -92,10 +107,10 @@ func (s *shadowHit) end(err error) {
 	t.shadowTime.Add(int64(sinceStart() - s.run.sentAt))
 	switch {
 	case !s.checked || err != nil:
-	case s.first != nil && s.suspect.held.SameRows(s.first):
+	case s.first != nil && (s.first == s.likely() || s.suspect.held.SameRows(s.first)):
 		t.verified.Add(1)
 	default:
 		s.digestFirst()
-		s.auditor.compare(&s.suspect, s.digest)
+		s.auditor.compare(new(s.suspect), s.digest)
 	}
 }

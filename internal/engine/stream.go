@@ -36,7 +36,7 @@ func (s *stream) Next() (*result.Result, error) {
 		}
 		return nil, io.EOF
 	}
-	next, more, err := readRows(&s.reader, s.rows, s.raw, readAhead)
+	next, more, err := readRows(&s.reader, s.rows, s.raw, readAhead, nil)
 	if s.shadow.add(next); !more {
 		s.finish(err)
 		s.shadow.end(s.err)

@@ -15,11 +15,16 @@ import (
 
 // tap follows the wire while the user has pgx's connection. Nothing says when
 // they are done with it, and pgx's tracer does not see what goes through pgconn.
+// It also tells a load when its query has been sent.
 type tap struct {
 	frontend *pgproto3.Frontend
 	from     io.Reader
 	to       io.Writer
 	tail     []byte // the end of the last read, in case a message spans two
+
+	// meanwhile runs once, after the next write. The server works during that
+	// time, so it delays no answer. Only a load sets it.
+	meanwhile func()
 
 	// CopyFrom reads and writes on other goroutines.
 	listener atomic.Pointer[tapListener] // nil while it is disarmed
@@ -83,7 +88,14 @@ func (t *tap) disarm() {
 func (t *tap) Write(p []byte) (int, error) {
 	l := t.listener.Load()
 	if l == nil {
-		return t.to.Write(p)
+		n, err := t.to.Write(p)
+		// pgx takes leave of a failed connection on a goroutine of its own.
+		if !bytes.Equal(p, terminateMessage) && t.meanwhile != nil {
+			work := t.meanwhile
+			t.meanwhile = nil
+			work()
+		}
+		return n, err
 	}
 	if t.asked.Add(int32(bytes.Count(p, syncMessage))); bytes.HasPrefix(p, queryMessage) {
 		t.asked.Add(1)
@@ -107,8 +119,9 @@ func (t *tap) breakOff(l *tapListener) {
 // What is looked for in the messages. Data that happens to look the same only
 // costs an invalidation.
 var (
-	syncMessage  = []byte{'S', 0, 0, 0, 4}
-	queryMessage = []byte{'Q'}
+	syncMessage      = []byte{'S', 0, 0, 0, 4}
+	queryMessage     = []byte{'Q'}
+	terminateMessage = []byte{'X', 0, 0, 0, 4}
 
 	readyIdle   = []byte{'Z', 0, 0, 0, 5, pool.Idle}
 	readyOpen   = []byte{'Z', 0, 0, 0, 5, pool.InTx}

@@ -4,52 +4,45 @@
 package pack
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
 
-	"github.com/vmihailenco/msgpack/v5"
+	"github.com/tinylib/msgp/msgp"
 )
 
-// Writer appends values to a buffer. Its encoder's errors are dropped, since
-// writing to memory cannot fail.
-type Writer struct {
-	buf bytes.Buffer
-	enc *msgpack.Encoder
-}
+// Writer appends values to a buffer.
+type Writer struct{ data []byte }
 
 // NewWriter starts a value of the given format version, with room for size bytes.
 func NewWriter(format, size int) *Writer {
-	w := new(Writer)
-	w.buf.Grow(size)
-	w.enc = msgpack.NewEncoder(&w.buf)
-	w.Int(int64(format))
-	return w
+	return &Writer{msgp.AppendUint(make([]byte, 0, size), uint(format))}
 }
 
-// Int writes an integer.
-func (w *Writer) Int(n int64) { _ = w.enc.EncodeInt(n) }
+// Int writes an integer, in the shortest form.
+func (w *Writer) Int(n int64) {
+	if n >= 0 {
+		w.data = msgp.AppendUint64(w.data, uint64(n))
+	} else {
+		w.data = msgp.AppendInt64(w.data, n)
+	}
+}
 
 // Bool writes a truth value.
-func (w *Writer) Bool(b bool) { _ = w.enc.EncodeBool(b) }
+func (w *Writer) Bool(b bool) { w.data = msgp.AppendBool(w.data, b) }
 
 // Len starts an array of n items.
-func (w *Writer) Len(n int) { _ = w.enc.EncodeArrayLen(n) }
+func (w *Writer) Len(n int) { w.data = msgp.AppendArrayHeader(w.data, uint32(n)) }
 
 // String writes s as binary data: it need not be UTF-8.
 func (w *Writer) String(s string) {
-	_ = w.enc.EncodeBytesLen(len(s))
-	w.buf.WriteString(s)
+	w.data = append(msgp.AppendBytesHeader(w.data, uint32(len(s))), s...)
 }
 
 // Bytes writes binary data.
-func (w *Writer) Bytes(b []byte) {
-	_ = w.enc.EncodeBytesLen(len(b))
-	w.buf.Write(b)
-}
+func (w *Writer) Bytes(b []byte) { w.data = msgp.AppendBytes(w.data, b) }
 
 // Strings writes an array of strings.
 func (w *Writer) Strings(list []string) {
@@ -60,35 +53,31 @@ func (w *Writer) Strings(list []string) {
 }
 
 // Done returns what was written.
-func (w *Writer) Done() []byte { return w.buf.Bytes() }
+func (w *Writer) Done() []byte { return w.data }
 
 // Reader reads what a Writer wrote. After an error every method returns a
 // zero value, and Done reports the error.
 type Reader struct {
-	data []byte
-	rest bytes.Reader
-	dec  *msgpack.Decoder
-	err  error
-	head string // a copy of the start of data, which strings point into
+	data, rest []byte
+	err        error
+	head       string // a copy of the start of data, which strings point into
 }
 
 // headSize covers the names in most records and results.
 const headSize = 512
 
 // NewReader starts to read data, which must be of the given format version.
-func NewReader(format int, data []byte) *Reader {
-	r := &Reader{data: data}
-	r.rest.Reset(data)
-	r.dec = msgpack.NewDecoder(&r.rest)
+func NewReader(format int, data []byte) Reader {
+	r := Reader{data: data, rest: data}
 	if got := r.Int(); r.err == nil && got != int64(format) {
 		r.err = fmt.Errorf("format version %d is not known (this release reads %d)", got, format)
 	}
 	return r
 }
 
-func read[T bool | int | int64](r *Reader, decode func() (T, error)) (value T) {
+func read[T bool | uint32 | int64 | []byte](r *Reader, decode func([]byte) (T, []byte, error)) (value T) {
 	if r.err == nil {
-		if value, r.err = decode(); r.err != nil {
+		if value, r.rest, r.err = decode(r.rest); r.err != nil {
 			var zero T
 			return zero
 		}
@@ -97,36 +86,32 @@ func read[T bool | int | int64](r *Reader, decode func() (T, error)) (value T) {
 }
 
 // Int reads an integer.
-func (r *Reader) Int() int64 { return read(r, r.dec.DecodeInt64) }
+func (r *Reader) Int() int64 { return read(r, msgp.ReadInt64Bytes) }
 
 // Bool reads a truth value.
-func (r *Reader) Bool() bool { return read(r, r.dec.DecodeBool) }
+func (r *Reader) Bool() bool { return read(r, msgp.ReadBoolBytes) }
 
 // Len reads the length of an array.
-func (r *Reader) Len() int { return r.length(r.dec.DecodeArrayLen) }
-
-func (r *Reader) length(decode func() (int, error)) int {
-	n := read(r, decode)
-	if n < 0 || n > r.rest.Len() {
+func (r *Reader) Len() int {
+	n := read(r, msgp.ReadArrayHeaderBytes)
+	if int64(n) > int64(len(r.rest)) {
 		r.err = io.ErrUnexpectedEOF
 		return 0
 	}
-	return n
+	return int(n)
 }
 
 // Bytes reads binary data without copying it.
 func (r *Reader) Bytes() []byte {
-	n := r.length(r.dec.DecodeBytesLen)
-	start := len(r.data) - r.rest.Len()
-	_, _ = r.rest.Seek(int64(n), io.SeekCurrent) // within the data, by length
-	return r.data[start : start+n : start+n]
+	data := read(r, msgp.ReadBytesZC)
+	return data[:len(data):len(data)]
 }
 
 // String reads a string. Those near the start share their memory, so one that
 // is kept for long should be cloned.
 func (r *Reader) String() string {
 	text := r.Bytes()
-	end := len(r.data) - r.rest.Len()
+	end := len(r.data) - len(r.rest)
 	if end > headSize || len(text) == 0 {
 		return string(text)
 	} else if r.head == "" {
@@ -153,7 +138,7 @@ func (r *Reader) Err() error { return r.err }
 
 // Done returns the first error, or one if data is left over.
 func (r *Reader) Done() error {
-	if r.err == nil && r.rest.Len() > 0 {
+	if r.err == nil && len(r.rest) > 0 {
 		return errors.New("unexpected data after the end")
 	}
 	return r.err

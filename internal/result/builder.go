@@ -16,12 +16,13 @@ type builder struct {
 	maps     *sync.Pool // that its decoders were made with, if it is in shape.builders
 	decoders []decoder
 	block    block
+	room     int // for values, within the Result's own allocation
 }
 
 // start begins to fill r, with room for so many rows, if that is known.
 func (b *builder) start(m *pgtype.Map, r *Result, rows int) {
 	width := len(r.columns)
-	r.values = slices.Grow(r.values, max(rows, 1)*width)
+	b.room, r.values = cap(r.values), slices.Grow(r.values, max(rows, 1)*width)
 	b.Result, b.block = r, block{width: width, cells: slices.Grow(b.block.cells[:0], min(max(rows, 1), blockRows)*width)}
 	if b.decodes == r.shape {
 		return
@@ -40,9 +41,7 @@ func (b *builder) addPage(page []byte) error {
 	if len(page) == 0 {
 		return nil
 	}
-	text := string(page)
-	b.pages, b.size = append(b.pages, text), b.size+sizeOfPage(page)
-	return b.decode(page, text)
+	return b.decode(page, b.keepPage(page))
 }
 
 // decode adds the rows of a page. text is its copy, or empty if it has none.
@@ -69,18 +68,24 @@ func (b *builder) decode(page []byte, text string) (err error) {
 
 // locate makes b the rows of its page from pos on, and returns where they end.
 func (b *block) locate(pos int) (int, error) {
-	page, cells := b.page, b.cells[:0]
+	page, cells, n := b.page, b.cells[:cap(b.cells)], 0
 	for b.rows = 0; b.rows < blockRows && pos < len(page); b.rows++ {
-		for range b.width {
-			start, length, ok := cell(page[pos:])
-			if !ok {
+		if n+b.width > len(cells) {
+			cells = append(cells[:n], make([]span, (blockRows-b.rows)*b.width)...)
+		}
+		for end := n + b.width; n < end; n++ {
+			start, length := pos+1, 0
+			if pos < len(page) && page[pos] < 0x80 && int(page[pos]) <= len(page)-pos { // as most are, and cell is not inlined
+				length = int(page[pos]) - 1
+			} else if skip, long, ok := cell(page[pos:]); ok {
+				start, length = pos+skip, long
+			} else {
 				return 0, errDamaged
 			}
-			start += pos
-			cells, pos = append(cells, span{int32(start), int32(start + length)}), start+max(length, 0)
+			cells[n], pos = span{int32(start), int32(start + length)}, start+max(length, 0)
 		}
 	}
-	if b.cells = cells; len(cells) == 0 {
+	if b.cells = cells[:n]; n == 0 {
 		return 0, errDamaged
 	}
 	return pos, nil
@@ -89,7 +94,9 @@ func (b *block) locate(pos int) (int, error) {
 // finish returns the result and lets go of it.
 func (b *builder) finish() *Result {
 	r := b.Result
-	if cap(r.values) > len(r.values)+len(r.values)/4 {
+	if cap(r.values) == b.room {
+		r.size -= len(r.values) * slotSize // they have been counted as room
+	} else if cap(r.values) > len(r.values)+len(r.values)/4 {
 		r.values = slices.Clone(r.values)
 	}
 	b.release()

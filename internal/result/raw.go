@@ -49,7 +49,8 @@ func (rd *Reader) ReadRaw(rows pgx.Rows, limit int) (r *Result, more bool, err e
 	page := rd.page[:0]
 	addPage := func() {
 		if len(page) > 0 {
-			r.pages, r.size, page = append(r.pages, string(page)), r.size+sizeOfPage(page), page[:0]
+			r.keepPage(page)
+			page = page[:0]
 		}
 	}
 	defer func() { rd.keep(page) }()
@@ -128,7 +129,7 @@ func decodeRaw(data []byte) (*Result, error) {
 		if len(page) == 0 || width == 0 || cells%width != 0 {
 			return nil, errDamaged
 		}
-		r.pages, r.size = append(r.pages, string(page)), r.size+sizeOfPage(page)
+		r.keepPage(page)
 	}
 	if err := in.Done(); err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package result
 
 import (
+	"cmp"
 	"encoding/binary"
 	"slices"
 
@@ -24,27 +25,50 @@ var Formats = func() pgx.QueryResultFormatsByOID {
 }()
 
 // Reader reads the results of one connection, whose types must stay as they are.
-// It keeps the decoders of the last result, in case the next has the same columns.
 type Reader struct {
 	builder builder
 	page    []byte
 
-	fields []pgconn.FieldDescription // of the last result
-	shape  *shape
+	layouts []layout // of the latest kinds of result
+	oldest  int      // the one to replace next
 }
+
+// layout is what results with the same columns share.
+type layout struct {
+	fields   []pgconn.FieldDescription
+	shape    *shape
+	decoders []decoder
+}
+
+const maxLayouts = 16
 
 // Read takes rows until they end or fill more than limit bytes, and reports
 // whether it stopped for the limit; rows is then still open. With an error it
 // returns the rows before it, which may be none.
-func (rd *Reader) Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more bool, err error) {
+//
+// If the rows turn out to be byte for byte those of likely, Read returns likely
+// and decodes nothing. likely may be nil.
+func (rd *Reader) Read(rows pgx.Rows, m *pgtype.Map, limit int, likely *Result) (r *Result, more bool, err error) {
 	// The columns are known for certain only once the first row has come.
 	if more = rows.Next(); rows.Err() != nil {
 		return Empty, false, rows.Err()
 	}
-	b, page := &rd.builder, rd.page[:0]
-	b.start(m, rd.describe(m, rows.FieldDescriptions()), 0)
+	var same []string
+	if likely != nil && likely.size <= limit && likely.hasColumns(rows.FieldDescriptions()) {
+		var n int
+		if same, n, more = rd.skipSame(rows, more, likely.pages); !more && n == likely.rows {
+			rows.Close()
+			return likely, false, rows.Err()
+		}
+	}
+	b, page := rd.start(m, rows.FieldDescriptions()), rd.page[:0]
 	defer func() { rd.keep(page) }()
-	for ; more; more = rows.Next() {
+	for _, known := range same {
+		if page = append(page, known...); len(page) >= pageSize {
+			page, err = page[:0], cmp.Or(err, b.addPage(page))
+		}
+	}
+	for ; more && err == nil; more = rows.Next() {
 		cells := rows.RawValues()
 		if len(cells) != len(b.columns) {
 			err = errDamaged
@@ -72,13 +96,49 @@ func (rd *Reader) Read(rows pgx.Rows, m *pgtype.Map, limit int) (r *Result, more
 	return b.finish(), false, err
 }
 
-func (rd *Reader) describe(m *pgtype.Map, fields []pgconn.FieldDescription) *Result {
-	if rd.shape != nil && slices.Equal(rd.fields, fields) {
-		return &Result{shape: rd.shape, size: resultOverhead}
+// hasColumns reports whether r has pages of cells, for just these fields.
+func (r *Result) hasColumns(fields []pgconn.FieldDescription) bool {
+	return r.packed == nil && len(fields) > 0 && slices.EqualFunc(r.columns, fields, func(c column, f pgconn.FieldDescription) bool {
+		return c.oid == f.DataTypeOID && c.modifier == f.TypeModifier && c.format == f.Format && c.name == f.Name
+	})
+}
+
+// skipSame moves on while the rows are those in pages. It returns that part of
+// pages, its number of rows, and whether a further row is at hand.
+func (rd *Reader) skipSame(rows pgx.Rows, more bool, pages []string) (same []string, n int, stillMore bool) {
+	whole, offset, row := 0, 0, rd.page
+	for ; more && whole < len(pages); more = rows.Next() {
+		rest := pages[whole][offset:]
+		if row = appendCells(row[:0], rows.RawValues()); len(row) == 0 || len(row) > len(rest) || rest[:len(row)] != string(row) {
+			break
+		}
+		if n, offset = n+1, offset+len(row); len(row) == len(rest) {
+			whole, offset = whole+1, 0
+		}
 	}
-	r := describe(m, fields)
-	rd.fields, rd.shape = append(rd.fields[:0], fields...), r.shape
-	return r
+	if rd.keep(row); offset > 0 {
+		return append(pages[:whole:whole], pages[whole][:offset]), n, more
+	}
+	return pages[:whole], n, more
+}
+
+// start returns the builder, with an empty Result for fields.
+func (rd *Reader) start(m *pgtype.Map, fields []pgconn.FieldDescription) *builder {
+	b := &rd.builder
+	for i := range rd.layouts {
+		if l := &rd.layouts[i]; slices.Equal(l.fields, fields) {
+			b.decodes, b.decoders = l.shape, l.decoders
+			b.start(m, newResult(l.shape), 0)
+			return b
+		}
+	}
+	b.start(m, describe(m, fields), 0)
+	if l := (layout{slices.Clone(fields), b.shape, b.decoders}); len(rd.layouts) < maxLayouts {
+		rd.layouts = append(rd.layouts, l)
+	} else {
+		rd.layouts[rd.oldest], rd.oldest = l, (rd.oldest+1)%maxLayouts
+	}
+	return b
 }
 
 // keep saves the room of an ordinary page for the next result.

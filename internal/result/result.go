@@ -31,7 +31,8 @@ type Result struct {
 	// plus one as a varint, zero being NULL. A row stays within a page. Text
 	// values point into the pages, which are small so that a string that a
 	// caller keeps does not hold on to the whole result.
-	pages []string
+	pages   []string
+	onePage [1]string // is the room for them in most results
 
 	size int
 }
@@ -40,6 +41,43 @@ const pageSize = 4 << 10
 
 // Empty has no columns and no rows.
 var Empty = &Result{shape: new(shape)}
+
+// newResult returns a Result with no rows. Most results have one row, and the
+// room for its values is part of the same allocation. A hit then reads less memory.
+func newResult(s *shape) (r *Result) {
+	switch width := len(s.columns); {
+	case width == 0 || width > 13:
+		r = new(Result)
+	case width <= 2:
+		r = withRoom(func(room *[2]driver.Value) []driver.Value { return room[:0] })
+	case width <= 5:
+		r = withRoom(func(room *[5]driver.Value) []driver.Value { return room[:0] })
+	case width <= 9:
+		r = withRoom(func(room *[9]driver.Value) []driver.Value { return room[:0] })
+	default:
+		r = withRoom(func(room *[13]driver.Value) []driver.Value { return room[:0] })
+	}
+	r.shape, r.size = s, resultOverhead+cap(r.values)*slotSize
+	return r
+}
+
+func withRoom[Array any](empty func(*Array) []driver.Value) *Result {
+	both := new(struct {
+		Result
+		room Array
+	})
+	both.values = empty(&both.room)
+	return &both.Result
+}
+
+// keepPage adds a copy of a page, and returns that.
+func (r *Result) keepPage(page []byte) string {
+	if r.pages == nil {
+		r.pages = r.onePage[:0]
+	}
+	r.pages, r.size = append(r.pages, string(page)), r.size+sizeOfPage(page)
+	return r.pages[len(r.pages)-1]
+}
 
 // Len returns the number of rows.
 func (r *Result) Len() int { return r.rows }
@@ -114,19 +152,20 @@ func resultOf(columns []column) *Result {
 		hash = hash*31 + hashName(c.name) + uint64(c.oid)
 	}
 	recent := &recentShapes[hash%uint64(len(recentShapes))]
-	r := &Result{shape: recent.Load(), size: resultOverhead}
-	if r.shape != nil && slices.Equal(r.columns, columns) {
-		return r
+	if s := recent.Load(); s != nil && slices.Equal(s.columns, columns) {
+		return newResult(s)
 	}
-	r.shape, r.size = &shape{columns: make([]column, len(columns))}, r.size+shapeOverhead
+	s, size := &shape{columns: make([]column, len(columns))}, shapeOverhead
 	for i, c := range columns {
-		r.columns[i] = column{strings.Clone(c.name), strings.Clone(c.typeName), c.oid, c.modifier, c.format}
-		r.size, r.boxedRow = r.size+columnOverhead+len(c.name), r.boxedRow+c.boxedSize()
+		s.columns[i] = column{strings.Clone(c.name), strings.Clone(c.typeName), c.oid, c.modifier, c.format}
+		size, s.boxedRow = size+columnOverhead+len(c.name), s.boxedRow+c.boxedSize()
 		if c.holdsBytes() {
-			r.mutable = append(r.mutable, i)
+			s.mutable = append(s.mutable, i)
 		}
 	}
-	recent.Store(r.shape)
+	recent.Store(s)
+	r := newResult(s)
+	r.size += size
 	return r
 }
 

@@ -75,11 +75,9 @@ const byKey = -1
 
 // ForRead returns what a query depends on.
 func ForRead(st *statement.Statement, plan *catalog.Plan, args []driver.NamedValue) Read {
-	var r Read
+	r := Read{analysis: analysisOf(st, plan)}
 	if plan.Flags&statement.ReadsAnything != 0 {
 		r.whole, r.basis = []string{anyWrite}, OnTable // the tables are named too, for invalidation by table to find
-	} else {
-		r.analysis = st.Extent.Under(plan.Schema)
 	}
 	for _, family := range plan.ReadFamilies {
 		if !r.narrows(family) || slices.Contains(plan.Indirect, family) {
@@ -115,6 +113,19 @@ func boundsOf(scan *extent.Scan, args []driver.NamedValue) (bounds []bound) {
 		}
 	}
 	return bounds
+}
+
+// ProbeOf returns what Probe would return for any arguments of a query.
+func ProbeOf(st *statement.Statement, plan *catalog.Plan) *extent.Probe {
+	r := Read{analysis: analysisOf(st, plan)}
+	return r.Probe()
+}
+
+func analysisOf(st *statement.Statement, plan *catalog.Plan) *extent.Analysis {
+	if plan.Flags&statement.ReadsAnything != 0 {
+		return nil
+	}
+	return st.Extent.Under(plan.Schema)
 }
 
 // Probe returns the query that can learn keys for it, or nil.

@@ -68,6 +68,12 @@ func (p place) appendTags(tags []string, slots []Slot) []string {
 	return tags
 }
 
+// NamesValue reports whether a tag is that of a slot, and so of a key or a value that is known.
+func NamesValue(tag string) bool {
+	kind, rest, _ := strings.Cut(tag, ":")
+	return kind != "" && strings.ContainsAny(kind[:1], "rov") && !strings.HasPrefix(rest, ":")
+}
+
 // watching returns the tags of which one moves if a write tells any of slots here.
 func (p place) watching(slots []Slot) []string {
 	return append(p.appendTags(make([]string, 0, len(slots)+1), slots), p.unknownTag())
