@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"time"
 
@@ -88,9 +89,21 @@ func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
 	if r.waitsForever() {
 		c.fly(f)
 	} else {
-		go c.fly(f)
+		go func() {
+			growStack()
+			c.fly(f)
+		}()
 	}
 	return waiter[V]{flight: f, owner: true}, nil
+}
+
+// growStack has Go enlarge a new goroutine's stack now, while there are hardly any
+// frames to copy. In the depths of a driver that would take several times as long.
+//
+//go:noinline
+func growStack() {
+	var room [8 << 10]byte
+	runtime.KeepAlive(&room)
 }
 
 // waitsForever reports whether nothing can make r leave before its load has

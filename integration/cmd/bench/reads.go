@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/cachedpgx/cachedpgx"
 )
 
@@ -99,6 +101,7 @@ func (b *bench) l1() {
 }
 
 func (b *bench) l2() {
+	b.bareRedis()
 	for _, c := range []struct {
 		work   string
 		rows   int
@@ -120,6 +123,16 @@ func (b *bench) l2() {
 		expect(stats(db).Loads == uint64(keys) && stats(db).L1Hits == 0, db)
 		check(db.Close())
 	}
+}
+
+// bareRedis shows the least that a hit in Redis can cost.
+func (b *bench) bareRedis() {
+	ctx, client := context.Background(), redis.NewClient(&redis.Options{Addr: b.redis.Addr(), Protocol: 2})
+	check(client.Set(ctx, "bare", make([]byte, 400), time.Hour).Err())
+	get, plain := &side{op: func(int) { check(client.Get(ctx, "bare").Err()) }}, reader("plain pgx", b.plain, "", 1)
+	race(1, manyKeys, get, plain)
+	b.report("A bare GET through go-redis", get, plain, 0)
+	check(client.Close())
 }
 
 func (b *bench) direct() {
