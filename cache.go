@@ -41,7 +41,7 @@ func (c *Cache) Stats() Stats {
 // writes.
 func (c *Cache) Statements() []StatementStats {
 	all := []StatementStats{}
-	for _, p := range c.engine.Profiles() {
+	for _, p := range c.engine.Profiles(false) {
 		if p.Read {
 			all = append(all, StatementStats(p.StatementStats))
 		}
@@ -52,7 +52,7 @@ func (c *Cache) Statements() []StatementStats {
 // Profiles returns a Profile for each statement, the most called first.
 func (c *Cache) Profiles() []Profile {
 	var all []Profile
-	for _, p := range c.engine.Profiles() {
+	for _, p := range c.engine.Profiles(true) {
 		profile := Profile{StatementStats: StatementStats(p.StatementStats), Read: p.Read, BypassReasons: reasonsOf(p.BypassReasons), Advice: p.Advice}
 		for _, w := range p.InvalidatedBy {
 			profile.InvalidatedBy = append(profile.InvalidatedBy, InvalidationSource(w))

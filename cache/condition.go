@@ -39,6 +39,22 @@ func layOut(plain []string, conditions []Condition) (tags []string, l *layout) {
 	return tags, l
 }
 
+// split undoes layOut.
+func (l *layout) split(tags []string) (plain []string, conditions []Condition) {
+	if l == nil {
+		return tags, nil
+	}
+	plain, tags = slices.Clip(tags[:l.plain]), tags[l.plain:]
+	for rest := l.numbers; len(rest) > 0; rest = rest[1+rest[0]:] {
+		var condition Condition
+		for _, length := range rest[1 : 1+rest[0]] {
+			condition, tags = append(condition, tags[:length]), tags[length:]
+		}
+		conditions = append(conditions, condition)
+	}
+	return plain, conditions
+}
+
 // met reports whether an entry with n tags is invalid, given which of them have
 // moved. Under a nil layout each tag invalidates by itself.
 func (l *layout) met(n int, moved func(i int) bool) bool {

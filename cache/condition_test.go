@@ -3,6 +3,7 @@ package cache_test
 import (
 	"context"
 	"testing"
+	"time"
 
 	"github.com/cachedpgx/cachedpgx/cache"
 	"github.com/cachedpgx/cachedpgx/internal/marked"
@@ -80,4 +81,22 @@ func TestMarkedTagMovesWithAllButItself(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestUnmodifiedValueKeepsItsConditions(t *testing.T) {
+	timeline(t, cache.Options{Tags: []string{"t"}, TTL: minute, FailSafe: 10 * minute}, func(r *rig) {
+		r.getWhen(nothing).loaded("v1")
+		for i, tags := range [][]string{{"row:2", "column:a"}, {"t"}} {
+			r.at(time.Duration(i+1) * minute)
+			value, _, err := r.GetOrLoad(r.t.Context(), "k", func(_ context.Context, l *cache.Load[string]) (string, error) {
+				l.Options.Tags = nil
+				return "", cache.ErrNotModified
+			}, nil)
+			answer{t: r.t, value: value, err: err}.loaded("v1")
+			r.invalidate("row:1", "column:b")
+			r.getWhen(nothing).hit("v1")
+			r.invalidate(tags...)
+			r.getWhen(nothing).loaded("v1")
+		}
+	})
 }

@@ -37,6 +37,7 @@ type flight[V any] struct {
 	result   *entry[V]
 	err      error
 	storeErr error
+	cutShort bool // it has failed after its context had ended
 
 	// Guarded by Cache.mu.
 	older      *flight[V] // the next one for its key
@@ -80,13 +81,17 @@ func (c *Cache[V]) board(r *request[V], seen *entry[V]) (waiter[V], error) {
 		c.mu.Unlock()
 		return w, nil
 	}
-	f := c.newFlight(r)
+	inline, loading := c.runsInline(r), r.ctx
+	if !inline {
+		loading = detached(r.ctx)
+	}
+	f := c.newFlight(loading, r)
 	if f.waiters = 1; r.load != nil && f.usesL2 {
 		f.timeLeft = r.timeLeft(c.now())
 	}
 	c.mu.Unlock()
 
-	if r.waitsForever() {
+	if inline {
 		c.fly(f)
 	} else {
 		go func() {
@@ -106,11 +111,13 @@ func growStack() {
 	runtime.KeepAlive(&room)
 }
 
-// waitsForever reports whether nothing can make r leave before its load has
-// ended, so that the load needs no goroutine of its own.
-func (r *request[V]) waitsForever() bool {
-	return r.ctx.Done() == nil && r.o.SoftTimeout == 0 && r.o.HardTimeout == 0
+// runsInline reports whether r's load needs no goroutine of its own: nothing can
+// make r leave before the load has ended, or r has asked that the load end then.
+func (c *Cache[V]) runsInline(r *request[V]) bool {
+	return r.o.SoftTimeout == 0 && r.o.HardTimeout == 0 && (r.ctx.Done() == nil || r.o.Inline && !c.usesL2(r.o))
 }
+
+func (c *Cache[V]) usesL2(o *Options) bool { return c.l2 != nil && o.L2 != Skip }
 
 // joinable returns the newest flight whose outcome r can use. The caller holds c.mu.
 func (c *Cache[V]) joinable(r *request[V]) *flight[V] {
@@ -129,8 +136,9 @@ func (c *Cache[V]) joinable(r *request[V]) *flight[V] {
 // open reports whether f may still get waiters or go on without any. The caller holds c.mu.
 func (c *Cache[V]) open(f *flight[V]) bool { return !f.sealed && c.now() < f.deadline }
 
-// newFlight registers a flight that the caller must pass to fly. The caller holds c.mu.
-func (c *Cache[V]) newFlight(r *request[V]) *flight[V] {
+// newFlight registers a flight that ends with ctx at the latest. The caller holds
+// c.mu, and must pass the flight to fly.
+func (c *Cache[V]) newFlight(ctx context.Context, r *request[V]) *flight[V] {
 	c.lastFlight++
 	f := &flight[V]{
 		key:      r.key,
@@ -140,11 +148,11 @@ func (c *Cache[V]) newFlight(r *request[V]) *flight[V] {
 		load:     r.load,
 		sealed:   r.load == nil,
 		deadline: c.now() + min(c.config.LoadTimeout, maxDuration),
-		usesL2:   c.l2 != nil && r.o.L2 != Skip,
+		usesL2:   c.usesL2(r.o),
 		older:    c.flights[r.key],
 	}
 	f.tags = c.versions.hold(f.o.Tags)
-	f.ctx, f.cancel = context.WithCancel(detached(r.ctx))
+	f.ctx, f.cancel = context.WithCancel(ctx)
 	c.flights[r.key] = f
 	c.loading.Add(1)
 	return f
@@ -217,7 +225,7 @@ func (c *Cache[V]) refreshEagerly(r *request[V], e *entry[V]) {
 	}
 	// If this refresh fails, the next one waits as after any failed load.
 	e.nextEager.Store(int64(now + max(r.o.throttle(), 0)))
-	f := c.newFlight(r)
+	f := c.newFlight(detached(r.ctx), r)
 	f.replace = e
 	c.setBackground(f, true)
 	c.events.emit(EventEagerRefresh, r.key, nil)
@@ -282,7 +290,7 @@ func (c *Cache[V]) land(f *flight[V], e *entry[V], err error) {
 	if e != nil {
 		c.keep(f, e)
 	}
-	f.result, f.err, f.sealed = e, err, true
+	f.result, f.err, f.sealed, f.cutShort = e, err, true, err != nil && f.ctx.Err() != nil
 	background := f.background
 	c.setBackground(f, false)
 	c.unregister(f)

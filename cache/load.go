@@ -13,7 +13,7 @@ import (
 //
 // Its context carries the values of the context of the caller that started the
 // load. The context ends only when no caller needs the load any more. So a Loader
-// may still run after that caller has returned.
+// may still run after that caller has returned. [Options.Inline] changes that.
 type Loader[V any] func(ctx context.Context, load *Load[V]) (V, error)
 
 // Load gives a Loader access to the previous entry, and control over the new one.
@@ -216,9 +216,12 @@ func (r *run[V]) callLoader(l *Load[V]) (value V, err error) {
 	if l.previous == nil {
 		return value, errNoPrevious
 	}
-	for _, v := range l.previous.tags {
-		l.Options.Tags = append(l.Options.Tags, v.tag)
+	tags := make([]string, len(l.previous.tags))
+	for i, v := range l.previous.tags {
+		tags[i] = v.tag
 	}
+	plain, conditions := l.previous.layout.split(tags)
+	l.Options.Tags, l.Conditions = append(plain, l.Options.Tags...), append(conditions, l.Conditions...)
 	l.Options.Clone = l.Options.Clone || l.previous.cloned
 	return r.valueOf(l.previous, &l.Options)
 }

@@ -52,6 +52,12 @@ type Options struct {
 	// the load goes on and fills the cache.
 	CancelOnTimeout bool
 
+	// Inline runs the Loader on the caller's goroutine, which suits a quick Loader
+	// that returns as soon as its context ends. That context then ends with the
+	// caller's. If it does, one of the callers that shared the load starts another.
+	// Inline has no effect on a call that has a timeout or uses L2.
+	Inline bool
+
 	// LockTimeout is how long a call waits for another caller's load before it
 	// starts a load of its own. It also bounds the wait for the lock of L2.LockTTL.
 	LockTimeout time.Duration

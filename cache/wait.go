@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -73,6 +74,8 @@ func (c *Cache[V]) outcome(r *request[V], w waiter[V], hard <-chan time.Time) (V
 	if w.err != nil {
 		if c.closed.Load() {
 			return fail[V](ErrClosed)
+		} else if w.cutShort { // by an inline caller's context, which may be r's
+			return fail[V](cmp.Or(r.ctx.Err(), errStartOver))
 		}
 		e, source := c.fallback(r, w.flight)
 		return c.failSafe(r, w.flight, e, source, w.err)

@@ -30,6 +30,31 @@ func TestMissesShareOneLoadThoughTheFirstCancels(t *testing.T) {
 	})
 }
 
+func TestWaiterTakesOverFromAnInlineCaller(t *testing.T) {
+	timeline(t, cache.Options{Inline: true, FailSafe: time.Hour, UseDefault: true}, func(r *rig) {
+		r.set("v1", nil, time.Second)
+		ctx, cancel := context.WithCancel(r.t.Context())
+		first := r.begin(ctx, nil)
+		others := []<-chan answer{r.begin(r.t.Context(), nil), r.begin(r.t.Context(), nil)}
+		r.at(400 * ms)
+		cancel()
+		(<-first).fails(context.Canceled).after(400 * ms)
+		for _, other := range others {
+			(<-other).loaded("v1").after(1400 * ms)
+		}
+		r.wantLoads(2, 1)
+	})
+}
+
+func TestInlineYieldsToATimeout(t *testing.T) {
+	timeline(t, cache.Options{Inline: true, HardTimeout: 100 * ms}, func(r *rig) {
+		r.set("v1", nil, time.Second)
+		r.get().fails(context.DeadlineExceeded).after(100 * ms)
+		r.at(time.Second).get().hit("v1")
+		r.wantLoads(1, 0)
+	})
+}
+
 func TestMissesShareOneError(t *testing.T) {
 	timeline(t, cache.Options{}, func(r *rig) {
 		r.set("", errDown, time.Second)

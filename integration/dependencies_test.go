@@ -180,6 +180,22 @@ func TestKeysAreLearnedOnlyWhileThatPays(t *testing.T) {
 	equal(t, "further probes", w.wire.Executions(probe)-trial, 1)
 }
 
+// The write has named the read's own value, so learned keys would not have spared the load.
+func TestKeysAreNotLearnedAfterAWriteByValue(t *testing.T) {
+	w := newWorld(t, blogSchema)
+	h := w.open(everyRead)
+	const firstLike = "SELECT min(id) FROM likes WHERE user_id = $1"
+	for user := range 10 {
+		h.read(firstLike, 10+user)
+	}
+	trial := w.wire.Executions(probe)
+	for range 4 {
+		h.read(firstLike, 1).miss("1")
+		h.exec("INSERT INTO likes (post_id, user_id) VALUES (1, 1)")
+	}
+	equal(t, "further probes", w.wire.Executions(probe)-trial, 0)
+}
+
 func TestTooManyKeysFallBackToValues(t *testing.T) {
 	h := newWorld(t, blogSchema).open(everyRead)
 	const titles = "SELECT count(*), min(i.title), min(l.title) FROM entries i JOIN lists l ON l.id = i.list_id WHERE i.user_id = 2"

@@ -30,6 +30,9 @@ type Plan struct {
 	Sets  []string
 	// Shape changes with the definition of anything that it reads.
 	Shape uint32
+	// Fingerprint also changes with the names and keys of those, and so with anything
+	// that decides the tags of a query. It means nothing outside this process.
+	Fingerprint uint64
 	// Tableless is set if it reads no stored row.
 	Tableless bool
 	// ByRowsAlone is set if it writes nothing unless it changes a row of its target.

@@ -4,8 +4,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"hash/fnv"
+	"hash/maphash"
 	"slices"
 	"sync"
+
+	"github.com/cachedpgx/cachedpgx/internal/extent"
 )
 
 // digest stands for a definition. Nodes compare it through Redis, so it depends
@@ -40,6 +43,28 @@ func (r *relation) shape() digest {
 
 func (f *function) shape() digest {
 	return digestOf(fmt.Sprint(f.OID, f.Atomic.shape(), f.Source))
+}
+
+var seed = maphash.MakeSeed()
+
+func fingerprint(p *Plan) uint64 {
+	sum := maphash.String(seed, fmt.Sprintf("%d %d %q %q", p.Shape, p.Flags, p.ReadFamilies, p.Indirect))
+	seen := map[*extent.Schema]bool{nil: true}
+	var add func(*extent.Schema)
+	add = func(schema *extent.Schema) {
+		if seen[schema] {
+			return
+		}
+		seen[schema] = true
+		for name, r := range schema.Relations {
+			if r != nil {
+				sum += maphash.Comparable(seed, [...]string{name.Schema, name.Name, r.Family(), r.Layout(), r.Definition, fmt.Sprint(r.Plain, r.Secured)})
+				add(r.Names)
+			}
+		}
+	}
+	add(p.Schema)
+	return sum
 }
 
 // shapes remembers relations beyond the lifetime of a memo, to notice other

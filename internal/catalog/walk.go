@@ -81,7 +81,9 @@ func plan(known *objects, want *wanted, refs *statement.Refs, path session.Path)
 	slices.Sort(p.ReadFamilies)
 	slices.Sort(p.WriteFamilies)
 	p.ReadFamilies, p.WriteFamilies = slices.Compact(p.ReadFamilies), slices.Compact(p.WriteFamilies)
-	p.Schema = w.schema(refs, path)
+	if p.Schema = w.schema(refs, path); len(refs.Writes) == 0 {
+		p.Fingerprint = fingerprint(p)
+	}
 	return p
 }
 

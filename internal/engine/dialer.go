@@ -193,7 +193,7 @@ func (d *dialer) lease(fits func(*link) bool, h *hold) (*pool.Lease[*link], erro
 // spare returns a hold on a spare connection that fits, or on a new one. If
 // patience is positive, a dial that takes longer counts as having found no room.
 func (d *dialer) spare(ctx context.Context, patience time.Duration, fits func(*link) bool) (*hold, error) {
-	h := newHold(ctx, false)
+	h := newHold(ctx, callerLeaves)
 	h.follow(ctx)
 	lease, err := d.lease(fits, h)
 	if err != nil {

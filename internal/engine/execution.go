@@ -11,8 +11,10 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/cachedpgx/cachedpgx/cache"
 	"github.com/cachedpgx/cachedpgx/internal/pool"
 	"github.com/cachedpgx/cachedpgx/internal/result"
+	"github.com/cachedpgx/cachedpgx/internal/tags"
 )
 
 // execution is one run of a load's query on a link.
@@ -36,6 +38,7 @@ func (x *execution) run(ctx context.Context) (*result.Result, *loadError) {
 	if err := x.learn(x.hold.ctx); err != nil {
 		return nil, x.lost(ctx, x.hold, unsent(err))
 	}
+	x.likely = x.expired()
 	sentAt := sinceStart()
 	r, failure := x.read(ctx)
 	if failure != nil {
@@ -45,6 +48,21 @@ func (x *execution) run(ctx context.Context) (*result.Result, *loadError) {
 	return x.accept(r)
 }
 
+// expired returns the previous result if only its time has run out. Most often the
+// rows are still the same, and neither they nor what they depend on need be made anew.
+func (x *execution) expired() *result.Result {
+	if reason := x.entry.Reason(); reason != cache.LoadExpired && reason != cache.LoadEager || x.depends.inquiry != nil {
+		return nil
+	}
+	previous, ok := x.entry.Previous()
+	// Its learned keys would need a probe, since the rows do not show them.
+	if !ok || previous.Plan == 0 || previous.Plan != x.plan.Fingerprint || previous.stamp() != x.hold.link.origin.Load().stamp(x.plan) ||
+		previous.traits().basis()&tags.OnLearnedKeys != 0 {
+		return nil
+	}
+	return previous.Result
+}
+
 // read sends the query and reads its result.
 func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 	h, link := x.hold, x.hold.link
@@ -52,7 +70,8 @@ func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 		return nil, x.bypass(BypassSession)
 	}
 	args := plain(append(withFormats(x.pgxArgs[:0], x.raw), x.execMode()), x.args)
-	if x.entry != nil {
+	// Until a load has declared its tags, callers join it that may have to load again.
+	if x.entry != nil && (x.likely == nil || !x.query.tally.quick()) {
 		link.tap.meanwhile = x.methods.declare
 	}
 	rows, err := link.conn.Query(h.ctx, x.sql, args...)
@@ -62,7 +81,7 @@ func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 		}
 		return nil, x.lost(ctx, h, unsent(err))
 	}
-	r, more, err := readRows(&link.reader, rows, x.raw, int(x.engine.config.MaxResult), nil)
+	r, more, err := readRows(&link.reader, rows, x.raw, int(x.engine.config.MaxResult), x.likely)
 	switch {
 	case more:
 		return nil, x.overflow(r, rows)
@@ -94,9 +113,11 @@ func (x *execution) accept(r *result.Result) (*result.Result, *loadError) {
 	} else if err != nil {
 		return nil, x.unshared(r, BypassSession)
 	}
-	x.settle(r)
 	o := link.origin.Load()
-	r.Traits = uint64(x.traits|x.depends.traits()) | uint64(o.stamp(x.plan))
+	if r != x.likely {
+		x.settle(r)
+		r.Traits, r.Plan = uint64(x.traits|x.depends.traits())|uint64(o.stamp(x.plan)), x.plan.Fingerprint
+	}
 	if o.server == standby {
 		capLifetime(&x.entry.Options, x.engine.config.MaxLag)
 	}

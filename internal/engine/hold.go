@@ -22,7 +22,7 @@ type hold struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 	unfollow func() bool
-	inline   bool // its caller waits whatever happens, so pgx has no context to watch
+	company  company
 	spoiled  bool // the link is not to be used again
 
 	seat    *seat       // nil for a spare
@@ -31,10 +31,19 @@ type hold struct {
 	lease   *pool.Lease[*link] // of a spare, or of a seat's link that was handed over; guarded by seat.mu
 }
 
+// company says what becomes of some work when the context of its caller ends.
+type company uint8
+
+const (
+	callerLeaves  company = iota // the work is on a goroutine of its own, and may go on
+	callerStays                  // the context never ends, so pgx has none to watch
+	callerTakesIt                // the work is on the caller's goroutine, and must end at once
+)
+
 // newHold returns a hold whose context has the values of ctx, but does not end with it.
-func newHold(ctx context.Context, inline bool) *hold {
-	h := &hold{ctx: context.WithoutCancel(ctx), cancel: func() {}, inline: inline}
-	if !inline {
+func newHold(ctx context.Context, company company) *hold {
+	h := &hold{ctx: context.WithoutCancel(ctx), cancel: func() {}, company: company}
+	if company != callerStays {
 		h.standAlone()
 	}
 	return h
@@ -50,7 +59,7 @@ func (h *hold) standAlone() {
 // follow makes the work end with ctx, in place of any context that it followed before.
 func (h *hold) follow(ctx context.Context) {
 	h.detach()
-	if !h.inline && ctx.Done() != nil {
+	if h.company != callerStays && ctx.Done() != nil {
 		h.unfollow = context.AfterFunc(ctx, h.cancel)
 	}
 }

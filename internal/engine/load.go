@@ -39,14 +39,15 @@ type load struct {
 	inTx       bool
 	holdsLocks bool
 	retuned    bool
-	inline     bool          // the caller cannot leave
+	company    company
 	patience   time.Duration // for the catalog
 
 	// What follows from the plan.
 	plan     *catalog.Plan
 	traits   traits
 	depends  depends
-	declared bool // depends is set, and the cache knows its tags
+	likely   *result.Result // the previous result, if that can be kept should the rows be the same
+	declared bool           // depends is set, and the cache knows its tags
 
 	options cache.Options
 	entry   *cache.Load[answer] // once it runs
@@ -76,7 +77,7 @@ func newLoad(ctx context.Context, r *reading, key string, args argtext.Args) *lo
 	l.sql, l.args, l.raw, l.mode = call.SQL, args, call.Raw, call.loadMode(c.engine.config.Config.DefaultQueryExecMode)
 	s, inTx := c.seat.session(), c.seat.status() != pool.Idle
 	l.inTx, l.holdsLocks, l.retuned = inTx, inTx || s.Locked(), s.Retuned()
-	l.patience, l.inline = share(ctx, catalogTimeout), ctx.Done() == nil
+	l.patience = share(ctx, catalogTimeout)
 	return l
 }
 
@@ -87,12 +88,22 @@ func (l *load) recycle(c *Conn) {
 }
 
 // lend offers the load its caller's connection.
-func (l *load) lend(s *seat) {
-	l.inline = l.inline && l.options.SoftTimeout == 0 && l.options.HardTimeout == 0
-	if !s.busy() {
-		l.offer = s.offer()
+func (l *load) lend(ctx context.Context, s *seat) {
+	if s.busy() {
+		return
+	}
+	l.offer = s.offer()
+	switch o := &l.options; {
+	case o.SoftTimeout > 0 || o.HardTimeout > 0:
+	case ctx.Done() == nil:
+		l.company = callerStays
+	// To switch goroutines would add a third to a quick load. Behind a pooler, a load may have to clean up after its caller has left.
+	case l.plan != nil && l.query.tally.quick() && !l.usesRedis() && !l.offer.precious && !l.view.origin.pooled:
+		l.company, o.Inline = callerTakesIt, true
 	}
 }
+
+func (l *load) usesRedis() bool { return l.engine.peers != nil && l.options.L2 != cache.Skip }
 
 // leave records that the caller has stopped waiting, for lack of time or not.
 // It returns the rest of a result that was too large to store.
@@ -166,6 +177,10 @@ func (l *load) run(ctx context.Context, entry *cache.Load[answer]) (answer, erro
 		l.count(entry.Reason(), sinceStart()-started)
 	}
 	switch {
+	case failure == nil && r == l.likely:
+		done(nil)
+		entry.Options.Tags = nil // those of the previous result hold
+		return answer{}, cache.ErrNotModified
 	case failure == nil:
 		done(nil)
 		return answerOf(r, l.plan.Reach), nil
@@ -183,8 +198,7 @@ func (l *load) run(ctx context.Context, entry *cache.Load[answer]) (answer, erro
 
 func (l *load) count(reason cache.LoadReason, took time.Duration) {
 	t := l.query.tally
-	t.loads.Add(1)
-	t.loadTime.Add(int64(took))
+	t.countLoad(took)
 	if l.policy.explicit {
 		t.hinted.Store(true)
 	}
@@ -219,7 +233,7 @@ func (l *load) obtain(ctx context.Context) (*result.Result, *loadError) {
 		}
 	}
 	for again := true; ; again = false {
-		h, err := l.offer.take(ctx, l.inline)
+		h, err := l.offer.take(ctx, l.company)
 		if errors.Is(err, errWithdrawn) {
 			return l.onSpare(ctx, false)
 		} else if err != nil {

@@ -19,10 +19,9 @@ type offer struct {
 var errWithdrawn = errors.New("the caller's connection is no longer on offer")
 
 // take returns a hold on a live link, which it dials if need be. Unless the
-// link is precious, the work ends with ctx. inline is set if the offer's caller
-// cannot leave.
-func (o offer) take(ctx context.Context, inline bool) (*hold, error) {
-	s, h := o.seat, newHold(ctx, inline)
+// link is precious, the work ends with ctx.
+func (o offer) take(ctx context.Context, company company) (*hold, error) {
+	s, h := o.seat, newHold(ctx, company)
 	s.mu.Lock()
 	err := errWithdrawn
 	if s.turn == o.turn {
@@ -66,9 +65,9 @@ func (o offer) redial(ctx context.Context, h *hold) error {
 		dead.Discard()
 	}
 	h.dialing.Store(true)
-	if s.pooled != nil { // which keeps a connection whose caller has left
+	if s.pooled != nil || h.company == callerTakesIt { // a pool keeps a connection whose caller has left
 		h.follow(ctx)
-	} else if !h.inline {
+	} else if h.company == callerLeaves {
 		defer context.AfterFunc(ctx, func() { time.AfterFunc(s.dialer.slow(), h.giveUpDialing) })()
 	}
 	l, err := s.open(h.ctx, o.login)

@@ -97,7 +97,7 @@ func (p *planner) learn(ctx context.Context, s *seat, st *statement.Statement, p
 	defer s.sync()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*catalogTimeout)
 	defer cancel()
-	h, err := s.offer().take(ctx, false)
+	h, err := s.offer().take(ctx, callerLeaves)
 	if err != nil {
 		return nil
 	}
@@ -133,7 +133,7 @@ func (p *planner) consult(ctx context.Context, s *seat, st *statement.Statement,
 	inTime := within(ctx, patience, func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), p.engine.config.LoadTimeout)
 		defer cancel()
-		h, err := offer.take(ctx, false)
+		h, err := offer.take(ctx, callerLeaves)
 		if err == nil {
 			if h.other {
 				path = h.link.session.Path()

@@ -66,11 +66,14 @@ func nonZero(counters *[Reasons]atomic.Uint64) map[Reason]uint64 {
 }
 
 // Profiles describes each statement that has been called, the most called first.
-func (e *Engine) Profiles() (profiles []Profile) {
+// It leaves out the advice unless that is asked for.
+func (e *Engine) Profiles(withAdvice bool) (profiles []Profile) {
 	tallies := e.stats.all()
 	for _, t := range tallies {
 		if p := t.profile(tallies); p.Calls() > 0 {
-			p.Advice = e.advise(t, &p)
+			if withAdvice {
+				p.Advice = e.advise(t, &p)
+			}
 			profiles = append(profiles, p)
 		}
 	}

@@ -183,7 +183,7 @@ func (r *reading) fetch(ctx context.Context) error {
 			}
 			// With the tags known beforehand, one visit to Redis checks them all.
 			// Otherwise a query that is sent at once need not wait for them.
-			if e.peers != nil && o.L2 != cache.Skip || seat.link == nil || seat.lent || r.batch != nil {
+			if l.usesRedis() || seat.link == nil || seat.lent || r.batch != nil {
 				l.declare()
 			}
 		}
@@ -195,7 +195,7 @@ func (r *reading) fetch(ctx context.Context) error {
 	if r.batch.takes(l) {
 		l.batch, waiting = r.batch, context.WithoutCancel(ctx) // so that the load runs on this goroutine
 	} else {
-		l.lend(seat)
+		l.lend(ctx, seat)
 	}
 	a, info, err := e.results.GetOrLoad(waiting, l.key, l.methods.run, o)
 	_, timedOut := errors.AsType[*cache.TimeoutError](cmp.Or(err, info.Cause))

@@ -37,6 +37,7 @@ type tally struct {
 
 	loadTime, directTime, shadowTime atomic.Int64
 	queryTime                        average
+	quickLoads                       atomic.Int32 // in a row, up to minQuickLoads
 
 	// Of the reads that only the lack of a hint, of cache_tx or of both has kept from the cache.
 	unhinted, inTransaction, unhintedInTransaction missedChances
@@ -50,6 +51,21 @@ type tally struct {
 	outdatedBy map[writer]uint64
 	saved      time.Duration // by the first savedHits hits
 	savedHits  uint64
+}
+
+// A statement is quick once so many of its loads in a row have taken less than maxQuick.
+const minQuickLoads, maxQuick = 32, 5 * time.Millisecond
+
+// quick reports whether the cache's own work is a large part of a load, and a second load costs little.
+func (t *tally) quick() bool { return t.quickLoads.Load() >= minQuickLoads }
+
+func (t *tally) countLoad(took time.Duration) {
+	t.loads.Add(1)
+	if t.loadTime.Add(int64(took)); took > maxQuick {
+		t.quickLoads.Store(0)
+	} else if !t.quick() {
+		t.quickLoads.Add(1)
+	}
 }
 
 type missedChances struct{ calls, repeats atomic.Uint64 }

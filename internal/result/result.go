@@ -16,7 +16,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
-// Result is the rows of a query. It is immutable once its maker has set Traits.
+// Result is the rows of a query. It is immutable once its maker has set Traits and Plan.
 type Result struct {
 	*shape
 	rows int
@@ -24,8 +24,8 @@ type Result struct {
 	values []driver.Value
 	packed *packed // if set, it stands in for values and pages
 
-	// Traits is kept with the result for its maker.
-	Traits uint64
+	// Traits and Plan are kept with the result for its maker. Only Traits is stored.
+	Traits, Plan uint64
 
 	// pages holds the cells as PostgreSQL sent them, each after its length
 	// plus one as a varint, zero being NULL. A row stays within a page. Text

@@ -4,7 +4,7 @@ import "github.com/cachedpgx/cachedpgx/internal/footprint"
 
 // What each of these costs beyond its contents.
 const (
-	resultOverhead = 96
+	resultOverhead = 96 // less the room for its first page, which counts as that page's
 	shapeOverhead  = 144
 	columnOverhead = 56
 	pageOverhead   = 16

@@ -147,12 +147,27 @@ func (b *bench) direct() {
 	b.report("Miss, cancellable context", miss, plain, 0)
 	expect(stats(db).L1Hits == 0, db)
 
+	b.firstMisses()
+
 	write, plainWrite := writer("", db, writeOne), writer("plain pgx", b.plain, writeOne)
 	race(1, manyKeys, write, plainWrite)
 	b.report("Write without Redis", write, plainWrite, 1.05)
 	check(db.Close())
 
 	b.slowMisses()
+}
+
+// firstMisses reads so many keys that the cache has nothing left of nearly any.
+func (b *bench) firstMisses() {
+	db := b.cached("cache_memory=1MB")
+	everyRow := func(name string, db *sql.DB, query string) *side {
+		return &side{name: name, op: func(i int) { scan(db, query, int(scattered(i)), 1) }}
+	}
+	miss, plain := everyRow("", db, missHint+readOne), everyRow("plain pgx", b.plain, readOne)
+	race(1, manyKeys, miss, plain)
+	b.report("Miss with no expired result", miss, plain, 0)
+	expect(stats(db).L1Hits == 0, db)
+	check(db.Close())
 }
 
 // cancellableReader reads as a request's handler does. Both drivers then have
