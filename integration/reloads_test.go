@@ -44,24 +44,24 @@ func TestUnchangedReloadDependsOnTheSame(t *testing.T) {
 	}
 }
 
-// None of these changes what the read gives, but each changes what writes tell of its row.
+// These leave the read's rows as they are, but change the tags of the writes to them.
 func TestUnchangedReloadFollowsAnotherProgramsMigration(t *testing.T) {
-	for _, migration := range []string{
-		"ALTER TABLE pairs DROP CONSTRAINT pairs_pkey, ADD PRIMARY KEY (b)",
-		"ALTER TABLE pairs RENAME a TO c; ALTER TABLE pairs RENAME b TO a; ALTER TABLE pairs RENAME c TO b; UPDATE pairs SET a = 1, b = 2",
+	for schema, migration := range map[string]string{
+		"CREATE TABLE pairs (a int PRIMARY KEY, b int, n int)":                                                          "ALTER TABLE pairs DROP CONSTRAINT pairs_pkey, ADD PRIMARY KEY (b)",
+		"CREATE TABLE whole (a int, b int, n int) PARTITION BY LIST (a); CREATE TABLE pairs PARTITION OF whole DEFAULT": "ALTER TABLE whole RENAME TO renamed",
 	} {
-		w := newWorld(t, "CREATE TABLE pairs (a int PRIMARY KEY, b int, n int); INSERT INTO pairs VALUES (1, 2, 0)")
-		const catalogTTL = 300 * time.Millisecond
+		w := newWorld(t, schema+"; INSERT INTO pairs VALUES (1, 2, 0)")
+		const catalogTTL, sum = 500 * time.Millisecond, "SELECT a + b + n FROM pairs WHERE a = $1"
 		h := w.open(everyRead, func(c *cachedpgx.Config) { c.CatalogTTL = catalogTTL })
-		const n = "SELECT a + b + n - 3 FROM pairs WHERE a = 1"
-		for range 10 { // past those that learn keys
-			h.with(again).read(n).miss("0")
-		}
+		h.read(sum, 1).miss("3")
 		w.oracle().exec(migration)
-		time.Sleep(2 * catalogTTL)
-		h.with(again).read(n).miss("0")
+		time.Sleep(catalogTTL)
+		for other := range 10 { // past the loads that learn keys
+			h.read(sum, 10+other).miss("")
+		}
+		h.with(again).read(sum, 1).miss("3")
 		h.exec("UPDATE pairs SET n = 1 WHERE b = 2")
-		h.read(n).miss("1")
+		h.read(sum, 1).miss("4")
 	}
 }
 
