@@ -91,12 +91,10 @@ func (c *Cache[V]) Peek(key []byte, o *Options) (value V, age time.Duration, ok 
 	if o.Refresh || !o.L1.reads() {
 		return value, 0, false
 	}
-	e := c.memory.getBytes(key)
-	if e == nil {
-		return value, 0, false
-	}
-	now := c.now()
-	if !c.fresh(e, o, now) || e.eagerDue(o, now) {
+	// The clock comes first. To read it stalls the processor, which could otherwise
+	// fetch the entry's key and its value from memory side by side.
+	now, e := c.now(), c.memory.getBytes(key)
+	if e == nil || !c.fresh(e, o, now) || e.eagerDue(o, now) {
 		return value, 0, false
 	}
 	value, err := c.valueOf(e, o)
@@ -105,7 +103,7 @@ func (c *Cache[V]) Peek(key []byte, o *Options) (value V, age time.Duration, ok 
 	}
 	e.keepFor(o)
 	c.events.emit(EventHit, e.key, nil)
-	return value, now - e.loadedAt, true
+	return value, max(now-e.loadedAt, 0), true
 }
 
 // Inspect returns the value of key if L1 has a fresh one. Unlike Peek, it does not
