@@ -87,14 +87,12 @@ func (c *Cache[V]) failSafe(r *request[V], f *flight[V], e *entry[V], source Sou
 	return c.standIn(r, e, source, err)
 }
 
-// standIn serves e marked stale, or the default if e is of no use.
+// standIn serves e marked stale, or the default if e is of no use. Without a
+// default, the caller has found e usable.
 func (c *Cache[V]) standIn(r *request[V], e *entry[V], source Source, cause error) (V, Info, error) {
 	c.events.emit(EventStaleHit, r.key, cause)
-	if c.usable(e) && (!r.o.UseDefault || c.isFallback(e, r.o)) {
+	if !r.o.UseDefault || c.isFallback(e, r.o) {
 		return c.serve(e, r.o, Info{Source: source, Stale: true, Cause: cause})
-	}
-	if !r.o.UseDefault {
-		return fail[V](errStartOver) // purged just now
 	}
 	var value V
 	if r.fallback != nil {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -113,9 +114,9 @@ func (l *level2) fetchWithin(ctx context.Context, left time.Duration, key string
 		got Fetched
 		err error
 	}
-	done := make(chan outcome, 1)
+	done, own := make(chan outcome, 1), slices.Clone(tags) // a Loader may change them meanwhile
 	go func() {
-		got, err := l.fetch(ctx, key, tags, withValue, timeout)
+		got, err := l.fetch(ctx, key, own, withValue, timeout)
 		done <- outcome{got, err}
 	}()
 	select {

@@ -70,7 +70,8 @@ func (b *batch) collapse(limit int) {
 
 func (b *batch) invalidation() Invalidation {
 	return Invalidation{
-		Tags: b.tags.list, Expired: b.expired.list, Removed: b.removed.list, Refreshed: b.refreshed.list,
+		Tags: slices.Clone(b.tags.list), Expired: slices.Clone(b.expired.list),
+		Removed: slices.Clone(b.removed.list), Refreshed: slices.Clone(b.refreshed.list),
 		All: b.all, Purge: b.purge, Silent: !b.loud,
 	}
 }

@@ -71,20 +71,19 @@ func (c *Cache[V]) timeOut(r *request[V], w waiter[V], e *entry[V], source Sourc
 
 // outcome gives a request its share of a flight that has landed.
 func (c *Cache[V]) outcome(r *request[V], w waiter[V], hard <-chan time.Time) (V, Info, error) {
-	if w.err != nil {
-		if c.closed.Load() {
-			return fail[V](ErrClosed)
-		} else if w.cutShort { // by an inline caller's context, which may be r's
-			return fail[V](cmp.Or(r.ctx.Err(), errStartOver))
-		}
-		e, source := c.fallback(r, w.flight)
-		return c.failSafe(r, w.flight, e, source, w.err)
-	}
-	// The flight learned of a tag only after this caller had joined it, and
-	// that tag may have been invalidated before the caller came.
-	if w.doubtful && w.clock > w.since {
+	switch {
+	case w.err != nil && c.closed.Load():
+		return fail[V](ErrClosed)
+	case w.cutShort: // by an inline caller's context, which may be r's
+		return fail[V](cmp.Or(r.ctx.Err(), errStartOver))
+	case w.doubtful && w.clock > w.since:
+		// The flight learned of a tag only after this caller had joined it, and that tag
+		// may have been invalidated before the caller came. An error may be out of date too.
 		r.solo = true
 		return fail[V](errStartOver)
+	case w.err != nil:
+		e, source := c.fallback(r, w.flight)
+		return c.failSafe(r, w.flight, e, source, w.err)
 	}
 	if w.result.fromL2 {
 		c.events.emit(EventL2Hit, r.key, nil)

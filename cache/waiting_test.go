@@ -240,3 +240,21 @@ func TestEagerOutsideItsRangeIsOff(t *testing.T) {
 		})
 	}
 }
+
+func TestErrorFromBeforeAnInvalidationIsNotShared(t *testing.T) {
+	timeline(t, cache.Options{}, func(r *rig) {
+		r.set("", errDown, time.Second)
+		go func() {
+			_, _, _ = r.GetOrLoad(r.t.Context(), "k", func(ctx context.Context, l *cache.Load[string]) (string, error) {
+				defer l.Expect("late")
+				return r.load(ctx, l)
+			}, nil)
+		}()
+		early := r.at(100*ms).begin(r.t.Context(), nil)
+		r.set("mended", nil, 0)
+		r.invalidate("late")
+		late := r.begin(r.t.Context(), nil)
+		(<-early).fails(errDown)
+		(<-late).loaded("mended")
+	})
+}

@@ -145,12 +145,13 @@ func (call *Call) loadMode(usual pgx.QueryExecMode) pgx.QueryExecMode {
 // Values returns Args as pgx takes them.
 func (call *Call) Values() []any { return plain(nil, call.Args) }
 
-// withFormats appends the options that ask pgx for a result of one form.
-func withFormats(options []any, raw bool) []any {
-	if raw {
-		return options
+// formats returns the options that ask pgx for a result of one form, with room for n more.
+func formats(raw bool, n int) []any {
+	options := make([]any, 0, 1+n)
+	if !raw {
+		options = append(options, result.Formats)
 	}
-	return append(options, result.Formats)
+	return options
 }
 
 // readRows is result.Reader.Read for a result of either form.

@@ -68,9 +68,9 @@ func (x *execution) learn(ctx context.Context) error {
 	if inquiry == nil {
 		return nil
 	}
-	link.tap.meanwhile = x.methods.declare
-	answer, err := inquire(ctx, link, x.execMode(), inquiry)
-	if link.tap.meanwhile = nil; err == nil {
+	var answer []byte
+	var err error
+	if link.tap.overlap(x.methods.declare, func() { answer, err = inquire(ctx, link, x.execMode(), inquiry) }); err == nil {
 		x.declare()
 		d.inquiry, d.answer = inquiry, answer
 		return nil

@@ -69,13 +69,15 @@ func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 	if x.unreadable() {
 		return nil, x.bypass(BypassSession)
 	}
-	args := plain(append(withFormats(x.pgxArgs[:0], x.raw), x.execMode()), x.args)
+	args := plain(append(formats(x.raw, 1+len(x.args)), x.execMode()), x.args)
+	var meanwhile func()
 	// Until a load has declared its tags, callers join it that may have to load again.
 	if x.entry != nil && (x.likely == nil || !x.query.tally.quick()) {
-		link.tap.meanwhile = x.methods.declare
+		meanwhile = x.methods.declare
 	}
-	rows, err := link.conn.Query(h.ctx, x.sql, args...)
-	if link.tap.meanwhile = nil; err != nil {
+	var rows pgx.Rows
+	var err error
+	if link.tap.overlap(meanwhile, func() { rows, err = link.conn.Query(h.ctx, x.sql, args...) }); err != nil {
 		if _, fromServer := errors.AsType[*pgconn.PgError](err); !fromServer && !link.pg.IsClosed() && h.ctx.Err() == nil {
 			return nil, x.bypass(BypassArguments) // pgx's complaint quotes the arguments, and those here are copies
 		}

@@ -51,7 +51,6 @@ type load struct {
 
 	options cache.Options
 	entry   *cache.Load[answer] // once it runs
-	pgxArgs [6]any              // room for most queries' arguments
 	methods loadMethods
 
 	mu   sync.Mutex
@@ -173,6 +172,9 @@ func (l *load) run(ctx context.Context, entry *cache.Load[answer]) (answer, erro
 		ctx, done = trace(ctx, stats.sql)
 	}
 	r, failure := l.obtain(ctx)
+	if failure != nil && l.plan != nil {
+		l.declare() // so that no caller who has written since gets this failure
+	}
 	if failure == nil || !failure.Is(cache.ErrPostponed) {
 		l.count(entry.Reason(), sinceStart()-started)
 	}

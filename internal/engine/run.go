@@ -204,7 +204,7 @@ func (r *Run) overtaken() bool { return r.conn.engine.planner.catalog.Resets() !
 // all, it has committed and invalidated by now, even if the caller never looks
 // at the rows. shadow, unless it is nil, is shown them all.
 func (r *Run) read(call *Call, shadow *shadowHit) (Answer, error) {
-	rows, err := r.link.conn.Query(r.ctx, call.SQL, plain(withFormats(make([]any, 0, 1+len(call.Args)), call.Raw), call.Args)...)
+	rows, err := r.link.conn.Query(r.ctx, call.SQL, plain(formats(call.Raw, len(call.Args)), call.Args)...)
 	if err != nil {
 		return Answer{}, r.Finish(pgconn.CommandTag{}, unsent(err))
 	}

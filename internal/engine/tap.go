@@ -15,16 +15,14 @@ import (
 
 // tap follows the wire while the user has pgx's connection. Nothing says when
 // they are done with it, and pgx's tracer does not see what goes through pgconn.
-// It also tells a load when its query has been sent.
+// It also lets a load work while it waits for the server.
 type tap struct {
 	frontend *pgproto3.Frontend
 	from     io.Reader
 	to       io.Writer
 	tail     []byte // the end of the last read, in case a message spans two
 
-	// meanwhile runs once, after the next write. The server works during that
-	// time, so it delays no answer. Only a load sets it.
-	meanwhile func()
+	meanwhile func() // see overlap
 
 	// CopyFrom reads and writes on other goroutines.
 	listener atomic.Pointer[tapListener] // nil while it is disarmed
@@ -83,6 +81,14 @@ func (t *tap) disarm() {
 		t.listener.Store(nil)
 		t.asked.Store(0)
 	}
+}
+
+// overlap calls query, and runs work as soon as that has sent something. The server
+// is busy then, so that work delays no answer. work may be nil, and may never run.
+func (t *tap) overlap(work, query func()) {
+	t.meanwhile = work
+	defer func() { t.meanwhile = nil }()
+	query()
 }
 
 func (t *tap) Write(p []byte) (int, error) {
