@@ -70,10 +70,10 @@ func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 		return nil, x.bypass(BypassSession)
 	}
 	args := plain(append(formats(x.raw, 1+len(x.args)), x.execMode()), x.args)
-	var meanwhile func()
+	meanwhile := x.methods.declare
 	// Until a load has declared its tags, callers join it that may have to load again.
-	if x.entry != nil && (x.likely == nil || !x.query.tally.quick()) {
-		meanwhile = x.methods.declare
+	if x.entry == nil || x.likely != nil && x.query.tally.quick() {
+		meanwhile = x.likely.Prefetch
 	}
 	var rows pgx.Rows
 	var err error
@@ -107,7 +107,7 @@ func (x *execution) accept(r *result.Result) (*result.Result, *loadError) {
 	case r.Size() > int(x.engine.config.MaxResult):
 		x.engine.oversized.add(x.key)
 		return nil, x.unshared(r, BypassTooLarge)
-	case !r.Storable(&x.engine.Types):
+	case r != x.likely && !r.Storable(&x.engine.Types):
 		return nil, x.unshared(r, BypassSession)
 	}
 	if err := link.confirm(h.ctx, x.view.scope, x.view.reach); errors.Is(err, errMoved) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/cachedpgx/cachedpgx/internal/argtext"
@@ -204,11 +205,13 @@ func (r *Run) overtaken() bool { return r.conn.engine.planner.catalog.Resets() !
 // all, it has committed and invalidated by now, even if the caller never looks
 // at the rows. shadow, unless it is nil, is shown them all.
 func (r *Run) read(call *Call, shadow *shadowHit) (Answer, error) {
-	rows, err := r.link.conn.Query(r.ctx, call.SQL, plain(formats(call.Raw, len(call.Args)), call.Args)...)
-	if err != nil {
+	args, likely := plain(formats(call.Raw, len(call.Args)), call.Args), shadow.likely()
+	var rows pgx.Rows
+	var err error
+	if r.link.tap.overlap(likely.Prefetch, func() { rows, err = r.link.conn.Query(r.ctx, call.SQL, args...) }); err != nil {
 		return Answer{}, r.Finish(pgconn.CommandTag{}, unsent(err))
 	}
-	first, more, err := readRows(&r.link.reader, rows, call.Raw, readAhead, shadow.likely())
+	first, more, err := readRows(&r.link.reader, rows, call.Raw, readAhead, likely)
 	if shadow.add(first); more {
 		r.Anticipate()
 		return (&stream{first: first, rows: rows, raw: call.Raw, end: r.Finish, shadow: shadow}).answer(), nil
