@@ -95,6 +95,7 @@ type Options struct {
 
 	// L2SoftTimeout limits a read of L2 when L1 has an entry that fail-safe could
 	// serve. L2HardTimeout limits every call to L2, and defaults to 250ms.
+	// Calls share timers, so a call may end early by a 64th of its limit.
 	//
 	// A read of L2 before a load also waits no longer than half of the time that
 	// its caller has left. The same holds for an invalidation.

@@ -143,13 +143,10 @@ return {}
 //	      the number of keys before those of marked tags, the places of their
 //	      plain tags, a new token
 //	reply the number of subscribers
-var invalidateScript = redis.NewScript(unique + `
-local number = redis.call('PEXPIRE', KEYS[1], 3600000) == 1 and redis.pcall('INCR', KEYS[1])
-if type(number) ~= 'number' or number < 2 or number >= 1e16 then
-  redis.call('SET', KEYS[1], ARGV[1], 'PX', 3600000)
-  number = redis.call('INCR', KEYS[1])
-end
-number = string.format('%d ', number)
+var invalidateScript = redis.NewScript(currentSequence + unique + `
+redis.call('PEXPIRE', KEYS[1], 3600000)
+sequence(KEYS[1], redis.pcall('GET', KEYS[1]), ARGV[1])
+local number = string.format('%d ', redis.call('INCR', KEYS[1]))
 local count, kept, dropped = tonumber(ARGV[5]), {}, {}
 local places = string.gmatch(ARGV[6], '%d+')
 for i = count + 1, #KEYS do

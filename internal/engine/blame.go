@@ -57,8 +57,8 @@ func (w *writers) of(tag string) writer {
 }
 
 // blame remembers who has last invalidated each tag, for statistics and for
-// guesses at what is worth learning. Tags
-// displace each other in a table of fixed size, so it is right only on the whole.
+// guesses at what is worth learning. Tags displace each other in a table of fixed
+// size, so it is right only on the whole.
 type blame struct {
 	clock atomic.Uint32
 	all   atomic.Uint64

@@ -71,7 +71,8 @@ func (x *execution) read(ctx context.Context) (*result.Result, *loadError) {
 	}
 	args := plain(append(formats(x.raw, 1+len(x.args)), x.execMode()), x.args)
 	meanwhile := x.methods.declare
-	// Until a load has declared its tags, callers join it that may have to load again.
+	// A sampled check has no entry to declare tags for. An unchanged result needs no new
+	// ones, but only a quick load waits to see: callers who join it may have to load again.
 	if x.entry == nil || x.likely != nil && x.query.tally.quick() {
 		meanwhile = x.likely.Prefetch
 	}

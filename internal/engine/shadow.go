@@ -107,7 +107,7 @@ func (s *shadowHit) end(err error) {
 	t.shadowTime.Add(int64(sinceStart() - s.run.sentAt))
 	switch {
 	case !s.checked || err != nil:
-	case s.first != nil && (s.first == s.likely() || s.suspect.held.SameRows(s.first)):
+	case s.first != nil && s.suspect.held.SameRows(s.first):
 		t.verified.Add(1)
 	default:
 		s.digestFirst()
